@@ -22,3 +22,13 @@ class Pulse:
     def duration(self) -> float:
         """Seconds from the first rising edge to the last falling one."""
         return (self.count - 1) * self.period + self.width
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class MeasuredPulse:
+    """One pulse that the host timed, as it was written to the port. All times are in seconds."""
+
+    line: int
+    rose: float  # `time.perf_counter()` from an output; from a loop, on the clock of `FrameReport.received`
+    asked: float
+    width: float  # NaN if its end could not be written

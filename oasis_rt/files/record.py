@@ -15,20 +15,28 @@ from oasis_rt._checks import whole
 from oasis_rt.cells.cell import Cell, CellSet
 from oasis_rt.files._record import blocks, database
 from oasis_rt.files._record.database import DOUBLES, FLOATS, INTEGERS
-from oasis_rt.files._record.entries import FRAME_FIELDS, Evidence, RecordedChange, RecordedTrigger, Traces
+from oasis_rt.files._record.entries import (
+    FRAME_FIELDS,
+    PULSE_FIELDS,
+    Evidence,
+    RecordedChange,
+    RecordedTrigger,
+    Traces,
+)
 from oasis_rt.loop.events import Notice
 from oasis_rt.pulse import Pulse
 
 __all__ = ["Evidence", "Record", "RecordedChange", "RecordedTrigger", "Traces", "open_record"]
 
-_LOGS = ("changes", "triggers", "notices")  # tables that only grow, in the order of events
+# Tables that only grow, in the order of events, each with the version that brought it.
+_LOGS = {"changes": 1, "triggers": 1, "notices": 1, "pulses": 2}
 
 
 class Record:
     """A record as it stood when it was opened. Make one with `open_record`.
 
-    Data is read when it is asked for, and the file is not kept open. `n_frames`, `triggers` and `notices`
-    span all planes. All else belongs to one plane: where there are several, choose it with `plane`.
+    Data is read when it is asked for, and the file is not kept open. `n_frames`, `triggers`, `pulses` and
+    `notices` span all planes. All else belongs to one plane: where there are several, choose it with `plane`.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -51,7 +59,8 @@ class Record:
             }
             counts = db.execute("SELECT plane, count(*), max(frame) + 1 FROM frames GROUP BY plane")
             self._extents = {plane: (count, end) for plane, count, end in counts}
-            self._last_row = {log: db.execute(f"SELECT max(rowid) FROM {log}").fetchone()[0] for log in _LOGS}
+            logs = (log for log, since in _LOGS.items() if since <= self.version)
+            self._last_row = {log: db.execute(f"SELECT max(rowid) FROM {log}").fetchone()[0] for log in logs}
         self.planes: tuple[int, ...] = tuple(self._planes)
 
     def plane(self, plane: int) -> "Record":
@@ -190,6 +199,15 @@ class Record:
                 for row in db.execute(query, (self._last_row["triggers"],))
                 if row[0] in self.planes
             ]
+
+    @cached_property
+    def pulses(self) -> NDArray[Any]:
+        """A row for each pulse that the host timed, with line, rose, asked and the measured width."""
+        if "pulses" not in self._last_row:
+            return np.empty(0, PULSE_FIELDS)
+        query = "SELECT line, rose, asked, width FROM pulses WHERE rowid <= ? ORDER BY rose, line"
+        with database.reading(self.path) as db:
+            return np.fromiter(db.execute(query, (self._last_row["pulses"],)), PULSE_FIELDS)
 
     @cached_property
     def notices(self) -> list[Notice]:

@@ -15,11 +15,14 @@ from oasis_rt.files._record import database
 from oasis_rt.files._record.rows import Rows
 from oasis_rt.loop.events import FrameReport, Notice, RunStart
 from oasis_rt.loop.protocols import Source
+from oasis_rt.pulse import MeasuredPulse
 
 COMMIT_INTERVAL = 0.25  # seconds: about what a crash loses
 SNAPSHOT_INTERVAL = 5.0  # seconds between copies of the footprints and the mean image
 BACKLOG_BYTES = 64 * 2**20  # waiting in memory; notices, triggers and cell changes may take as much again
 BATCH = 256  # events in one transaction, which bounds how long the writer keeps the GIL
+
+Event = FrameReport | Notice | MeasuredPulse
 
 
 class Recorder:
@@ -34,7 +37,7 @@ class Recorder:
         self.fault: str | None = None
         self.dropped = 0
         self._pipelines: Mapping[int, Source] = {}
-        self._backlog: deque[tuple[FrameReport | Notice, int]] = deque()  # each with its size in bytes
+        self._backlog: deque[tuple[Event, int]] = deque()  # each with its size in bytes
         self._bytes_in = self._bytes_out = 0  # each has one writing thread, so neither needs a lock
         self._dropped_on_file = 0
         self._closing = False
@@ -72,6 +75,9 @@ class Recorder:
     def notice(self, notice: Notice) -> None:
         self._enqueue(notice, 200 + len(notice.message), precious=True)
 
+    def pulse(self, pulse: MeasuredPulse) -> None:
+        self._enqueue(pulse, 200, precious=True)
+
     def close(self) -> None:
         """Write what is left, and fold the log into the file."""
         if self._closing:
@@ -91,7 +97,7 @@ class Recorder:
             self._connection.execute("PRAGMA journal_mode = DELETE")
         self._connection.close()
 
-    def _enqueue(self, event: FrameReport | Notice, size: int, *, precious: bool) -> bool:
+    def _enqueue(self, event: Event, size: int, *, precious: bool) -> bool:
         if self._closing or self._bytes_in - self._bytes_out > BACKLOG_BYTES * (1 + precious):
             return False
         self._bytes_in += size
@@ -127,6 +133,8 @@ class Recorder:
             for event, _ in batch:
                 if isinstance(event, Notice):
                     self._rows.add_notice(event)
+                elif isinstance(event, MeasuredPulse):
+                    self._rows.add_pulse(event)
             if self.dropped != self._dropped_on_file:
                 self._dropped_on_file = self.dropped
                 self._rows.add_info(unrecorded=self._dropped_on_file)

@@ -30,8 +30,10 @@ def expected(formula, ids, frames, absent):
     ]
 
 
-def test_the_run_as_a_whole(record):
-    assert (record.kind, record.version, record.finished, record.unrecorded) == ("run", 1, True, 0)
+def test_the_run_as_a_whole(record, request):
+    version = 2 if request.node.callspec.id == "new" else 1
+    assert (record.kind, record.version, record.finished, record.unrecorded) == ("run", version, True, 0)
+    assert record.pulses["width"].size == 0
     assert (record.n_frames, record.frame_rate, record.frame_shape) == (38, 30, records.SHAPE)
     assert (record.started, record.settings) == (records.STARTED, {"deadline": 0.05, "note": records.RULE})
     assert [(each.kind, each.message, each.frames) for each in record.notices] == [
@@ -148,8 +150,8 @@ def test_a_survey(tmp_path):
 
 def test_a_newer_version_is_refused(record):
     with closing(sqlite3.connect(record.path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
-    with pytest.raises(ValueError, match=r"version 2.*update oasis_rt"):
+        connection.execute("PRAGMA user_version = 3")
+    with pytest.raises(ValueError, match=r"version 3.*update oasis_rt"):
         rt.open_record(record.path)
 
 

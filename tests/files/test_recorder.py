@@ -17,6 +17,7 @@ import oasis_rt as rt
 from oasis_rt.files import recorder as recorder_module
 from oasis_rt.files._record import database
 from oasis_rt.files.recorder import Recorder
+from oasis_rt.pulse import MeasuredPulse
 from support import records
 
 ENDLESS_RUN = """
@@ -221,6 +222,18 @@ def test_odd_values_do_not_stop_the_record(path, running):
     record = rt.open_record(path)
     assert record.frames[["frame_number", "timestamp"]].tolist() == [(-1, 2.5)]
     assert (record.notices[0].message, recorder.fault) == ("bad name ?", None)
+
+
+def test_measured_pulses_are_stored_and_exported(path, running):
+    recorder, _ = running
+    feed(running, range(3))
+    recorder.pulse(MeasuredPulse(line=2, rose=1.5, asked=0.005, width=np.nan))
+    recorder.pulse(MeasuredPulse(line=0, rose=0.5, asked=0.005, width=0.0051))
+    recorder.close()
+    record = rt.open_record(path)
+    assert_array_equal(record.pulses.tolist(), [(0, 0.5, 0.005, 0.0051), (2, 1.5, 0.005, np.nan)])
+    rt.export_record(record, path.with_suffix(".npz"))
+    assert_array_equal(np.load(path.with_suffix(".npz"))["pulses_width"], [0.0051, np.nan])
 
 
 def test_an_existing_file_is_replaced_only_when_asked(path):

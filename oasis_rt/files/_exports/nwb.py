@@ -24,6 +24,7 @@ UNKNOWN = {
     "location": "unknown",
 }
 _DESCRIPTIONS = {
+    "pulses": "Each pulse that the host timed: when it rose, and its width as asked and as measured",
     "frames": "Each frame's timing in seconds, shift in pixels, and how it was handled",
     "events": "The spikes that fired",
     "changes": "Cells added, merged, split or removed, by id",
@@ -61,7 +62,7 @@ def write(record: Record, path: Path, metadata: Mapping[str, str]) -> None:
         options = {"name": f"decoded_{number}", "description": name, "unit": "a.u."} | _timing(record)
         module.add(pynwb.TimeSeries(data=values, **options))
     for name, description in _DESCRIPTIONS.items():
-        if columns := _columns(pynwb, tables[name]):
+        if columns := _columns(pynwb, tables.get(name, {})):
             module.add(pynwb.core.DynamicTable(name=name, description=description, columns=columns))
     _add_triggers(pynwb, file, record, tables["triggers"])
     with pynwb.NWBHDF5IO(path, "w") as io:

@@ -23,6 +23,7 @@ def trace_pieces(record: Record) -> Iterator[Traces]:
 
 def all_tables(record: Record) -> dict[str, Table]:
     fired, triggers = record.spikes(), record.triggers
+    pulses = {name: record.pulses[name] for name in record.pulses.dtype.names or ()}
     return {
         "frames": {name: record.frames[name] for name in record.frames.dtype.names or ()},
         "cells": _cells(record),
@@ -37,6 +38,7 @@ def all_tables(record: Record) -> dict[str, Table]:
         | _columns([each.pulse for each in triggers], width=float, count=int, period=float),
         "changes": _columns(record.changes, frame=int, kind=str, before=tuple, after=tuple),
         "notices": _columns(record.notices, frames=int, received=float, kind=str, message=str),
+        **({"pulses": pulses} if len(record.pulses) else {}),
     }
 
 

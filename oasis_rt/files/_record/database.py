@@ -17,7 +17,7 @@ import numpy as np
 
 from oasis_rt.files._output import new_file
 
-VERSION = 1
+VERSION = 2
 APPLICATION_ID = int.from_bytes(b"OASr")
 
 INTEGERS, FLOATS, DOUBLES = np.dtype("<i8"), np.dtype("<f4"), np.dtype("<f8")
@@ -44,6 +44,7 @@ CREATE TABLE images (
 CREATE TABLE triggers (
     plane INTEGER, frame INTEGER, rule TEXT, line INTEGER, outcome TEXT, cells TEXT,
     pulse_width REAL, pulse_count INTEGER, pulse_period REAL);
+CREATE TABLE pulses (line INTEGER, rose REAL, asked REAL, width REAL);
 CREATE TABLE notices (kind TEXT, message TEXT, received REAL, frames INTEGER);
 CREATE TABLE evidence (
     plane INTEGER, cell INTEGER, frames BLOB, crop_frames BLOB,

@@ -24,6 +24,7 @@ FRAME_FIELDS = np.dtype(
     ]
 )
 SPIKE_FIELDS = np.dtype([("frame", "i8"), ("cell", "i8"), ("size", "f4"), ("fired", "?")])
+PULSE_FIELDS = np.dtype([("line", "i8"), ("rose", "f8"), ("asked", "f8"), ("width", "f8")])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, slots=True)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from oasis_rt.cells.cell import Cell
 from oasis_rt.files._record.database import DOUBLES, FLOATS, INTEGERS, SPIKE, Row
 from oasis_rt.loop.events import FrameReport, Notice
+from oasis_rt.pulse import MeasuredPulse
 from oasis_rt.result import CellChange
 
 
@@ -49,6 +50,9 @@ class Rows:
     def add_notice(self, notice: Notice) -> None:
         row = notice.kind, _text(notice.message), float(notice.received), int(notice.frames)
         self.tables["notices"].append(row)
+
+    def add_pulse(self, pulse: MeasuredPulse) -> None:
+        self.tables["pulses"].append((int(pulse.line), *map(float, (pulse.rose, pulse.asked, pulse.width))))
 
     def add_reports(self, reports: Iterable[FrameReport]) -> None:
         runs: dict[int, list[FrameReport]] = {}  # by plane: consecutive frames with the same cells
