@@ -50,6 +50,11 @@ class MatchHistory:
         return self._significance > SIGNIFICANT / 2 and not self.shows_only_activity
 
     @property
+    def can_show_bends(self) -> bool:
+        """Whether frames match so well that parts of them can be placed."""
+        return self._significance > SIGNIFICANT and not self.shows_only_activity
+
+    @property
     def shows_only_activity(self) -> bool:
         """Whether the detail in frames comes and goes, as in dF/F, so that their mean is no landmark.
 
@@ -119,6 +124,39 @@ class SteadyShift:
             self.shift = (last_y + gain * (y - last_y), last_x + gain * (x - last_x))
         else:
             self.shift = (0.0, 0.0)
+
+
+class Bending:
+    """Whether a frame's parts have moved apart, and whether it is worth the work of finding out."""
+
+    SUDDEN = 15.0  # the log odds against a rigid shift, on one frame
+    LASTING = 3.0  # the same, averaged over recent fits
+    RECENT_FITS = 20
+    PROBE_FRAMES = 16  # some deformations leave no sign in a rigid match
+
+    def __init__(self) -> None:
+        self._recent = 0.0
+        self._usual_variance = 0.0
+        self._last_shift: Shift = (0.0, 0.0)
+        self._count = 0
+        self._shown = False
+
+    def is_suspected(self, rigid: Match) -> bool:
+        """If frames bent lately, or this one has moved, or its bands of rows disagree more than is usual."""
+        variance = rigid.error[0] ** 2 + rigid.error[1] ** 2
+        moved = math.dist(rigid.shift, self._last_shift) ** 2 > _Departure.SUDDEN * self._usual_variance
+        torn = variance > 2 * self._usual_variance
+        self._count, self._last_shift = self._count + 1, rigid.shift
+        if not self._shown:
+            variance = min(variance, 4 * self._usual_variance or variance)
+            self._usual_variance += (variance - self._usual_variance) / min(self._count, SETTLING_FRAMES)
+        lately = self._shown or self._recent > self.LASTING
+        return lately or moved or torn or not self._count % self.PROBE_FRAMES
+
+    def is_shown(self, evidence: float) -> bool:
+        self._shown = evidence > (0 if self._recent > self.LASTING else self.SUDDEN)
+        self._recent += (min(evidence, 2 * self.SUDDEN) - self._recent) / self.RECENT_FITS
+        return self._shown
 
 
 class Brightening:

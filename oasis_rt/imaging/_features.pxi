@@ -5,12 +5,12 @@ cdef enum:
     CLIP = 127
 
 
-def bin_and_despeckle(array, Py_ssize_t binning, float[:, ::1] grid, float[:, ::1] scratch):
-    cdef Resampler source = resampler(array, binning, 0, 0, &scratch[0, 0])
+def bin_and_despeckle(Source source, Py_ssize_t binning, float[:, ::1] grid, float[:, ::1] scratch):
+    cdef Resampler r = unmoved(source.frame, binning, &scratch[0, 0])
     cdef Py_ssize_t y
     with nogil:
         for y in range(grid.shape[0]):
-            resample_row(&source, y, &scratch[1, 0])
+            resample_row(&r, y, &scratch[1, 0])
             median_of_three(&scratch[1, 0], &grid[y, 0], grid.shape[1])
 
 

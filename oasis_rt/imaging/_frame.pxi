@@ -8,16 +8,18 @@ ctypedef fused pixel:
     float
     double
 
+cdef struct Span:  # along one axis, in raw pixels; pixel k covers k to k + 1
+    double start
+    double end
+
 cdef struct Frame:
     const void* pixels
     char code  # the pixel type, as the `struct` module spells it; int32 is "i" or "l"
     Py_ssize_t height
     Py_ssize_t width
     Py_ssize_t row_bytes
-
-cdef struct Span:  # along one axis, in raw pixels; pixel k covers k to k + 1
-    double start
-    double end
+    Span rows  # those that are not all padding
+    const Span* columns  # of each row, those that are not padding; NULL if there is none
 
 
 cdef Frame frame_of(array) except *:
@@ -25,9 +27,26 @@ cdef Frame frame_of(array) except *:
     cdef Py_buffer view
     PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
     cdef char code = view.format[strlen(view.format) - 1]
-    cdef Frame frame = Frame(view.buf, code, view.shape[0], view.shape[1], view.shape[1] * view.itemsize)
+    cdef Py_ssize_t height = view.shape[0], width = view.shape[1]
+    cdef Frame frame = Frame(view.buf, code, height, width, width * view.itemsize, Span(0, height), NULL)
     PyBuffer_Release(&view)
     return frame
+
+
+cdef class Source:
+    """An image, and which part of it is in view."""
+
+    cdef Frame frame
+    cdef object array
+    cdef double[:, ::1] extents
+
+    def __init__(self, array):
+        self.array, self.frame = array, frame_of(array)
+
+    def leave_out_padding(self, double[:, ::1] extents):
+        self.extents = extents
+        with nogil:
+            find_padding(&self.frame, <Span*>&extents[0, 0])
 
 
 cdef extern from *:
@@ -72,24 +91,26 @@ cdef inline double share(Span span, Py_ssize_t k) noexcept nogil:
     return min(span.end, k + 1.0) - max(span.start, <double>k)
 
 
-cdef void sum_rows(Frame* frame, Span rows, double scale, float* line) noexcept nogil:
-    """line = scale * the sum of `rows`."""
+cdef void sum_rows(
+    Frame* frame, Span rows, Py_ssize_t left, Py_ssize_t n, double scale, float* line
+) noexcept nogil:
+    """line = scale * the sum of `rows`, over `n` columns from `left`."""
     if frame.code == b"h":
-        sum_typed_rows(<const int16_t*>frame.pixels, frame.width, rows, scale, line)
+        sum_typed_rows(<const int16_t*>frame.pixels + left, frame.width, rows, n, scale, line)
     elif frame.code == b"H":
-        sum_typed_rows(<const uint16_t*>frame.pixels, frame.width, rows, scale, line)
+        sum_typed_rows(<const uint16_t*>frame.pixels + left, frame.width, rows, n, scale, line)
     elif frame.code == b"B":
-        sum_typed_rows(<const uint8_t*>frame.pixels, frame.width, rows, scale, line)
+        sum_typed_rows(<const uint8_t*>frame.pixels + left, frame.width, rows, n, scale, line)
     elif frame.code == b"f":
-        sum_typed_rows(<const float*>frame.pixels, frame.width, rows, scale, line)
+        sum_typed_rows(<const float*>frame.pixels + left, frame.width, rows, n, scale, line)
     elif frame.code == b"d":
-        sum_typed_rows(<const double*>frame.pixels, frame.width, rows, scale, line)
+        sum_typed_rows(<const double*>frame.pixels + left, frame.width, rows, n, scale, line)
     else:
-        sum_typed_rows(<const int32_t*>frame.pixels, frame.width, rows, scale, line)
+        sum_typed_rows(<const int32_t*>frame.pixels + left, frame.width, rows, n, scale, line)
 
 
 cdef void sum_typed_rows(
-    const pixel* frame, Py_ssize_t width, Span rows, double scale, float* line
+    const pixel* frame, Py_ssize_t width, Span rows, Py_ssize_t n, double scale, float* line
 ) noexcept nogil:
     """Only the first and the last row can be partly covered."""
     cdef Py_ssize_t first = <Py_ssize_t>rows.start, last = <Py_ssize_t>ceil(rows.end) - 1, y, x
@@ -97,14 +118,14 @@ cdef void sum_typed_rows(
     cdef const pixel* bottom = frame + last * width
     cdef float whole = scale, upper = scale * share(rows, first), lower = scale * share(rows, last)
     if first == last:
-        for x in range(width):
+        for x in range(n):
             line[x] = upper * <float>top[x]
     elif first + 1 == last:
-        for x in range(width):
+        for x in range(n):
             line[x] = upper * <float>top[x] + lower * <float>bottom[x]
     else:
-        for x in range(width):
+        for x in range(n):
             line[x] = upper * <float>top[x] + lower * <float>bottom[x] + whole * <float>top[width + x]
         for y in range(first + 2, last):
-            for x in range(width):
+            for x in range(n):
                 line[x] += whole * <float>frame[y * width + x]

@@ -1,7 +1,7 @@
 """Where a frame lies on a template: features of both, and the peak of their correlation."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +10,17 @@ from oasis_rt.imaging import _registration as kernel
 
 Shape = tuple[int, int]
 Shift = tuple[float, float]
+Field = NDArray[np.float64]  # (strips, segments, 2): the shift of each block of the template
 
 ORIGIN = (0.0, 0.0)
 RANGE = 0.25  # the largest shift from the template, as a fraction of the frame
 SMALLEST_GRID = 24  # bins a side; a smaller frame holds too little to register
 CLIP_LEVEL = 2.0  # times the contrast: a cell that lights up counts for little more than its surroundings
 CORRELATED_BINS = 8.0  # how many neighbouring features amount to one independent sample
+
+
+def field_of(shift: Shift, bends: Field | None = None) -> Field:
+    return np.array(shift, ndmin=3) if bends is None else bends + shift
 
 
 def binned_shape(shape: Shape, binning: int) -> Shape:
@@ -49,7 +54,7 @@ class FeatureExtractor:
         self._samples = np.empty((16, 32), np.float32)
         self._scratch = np.empty((2, frame_shape[1]), np.float32)
 
-    def extract(self, image: NDArray[Any], features: Features) -> None:
+    def extract(self, image: kernel.Source, features: Features) -> None:
         kernel.bin_and_despeckle(image, features.step, self._grid, self._scratch)
         self.contrast = self._measure_contrast()
         if self.contrast:
@@ -70,9 +75,14 @@ class Match(NamedTuple):
     error: Shift = (math.inf, math.inf)  # the standard error of each
     correlation: float = 0.0
     significance: float = 0.0  # the correlation, in standard deviations of that between unrelated images
+    bends: Field | None = None  # what each block adds to `shift`; None if the frame moved as one
 
 
 NO_MATCH = Match()
+
+
+def significance_of(correlation: float, n_features: float) -> float:
+    return correlation * math.sqrt(n_features / CORRELATED_BINS)
 
 
 def match_near(template: Features, frame: Features, guess: Shift) -> Match:
@@ -85,7 +95,7 @@ def match_near(template: Features, frame: Features, guess: Shift) -> Match:
         return NO_MATCH
     y, x, y_error, x_error, product, overlap = peak
     correlation = min(max(product / math.sqrt(template.energy * frame.energy), 0.0), 1.0)
-    significance = correlation * math.sqrt(overlap / CORRELATED_BINS)
+    significance = significance_of(correlation, overlap)
     return Match((step * y, step * x), (step * y_error, step * x_error), correlation, significance)
 
 

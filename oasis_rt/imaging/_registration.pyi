@@ -6,14 +6,22 @@ from numpy.typing import NDArray
 _Frame = NDArray[Any]  # C-contiguous; uint8, int16, uint16, int32, float32 or float64
 _Floats = NDArray[np.float32]  # `scratch` is two rows as wide as the frame
 _Features = NDArray[np.int16]
+_Field = NDArray[np.float64]  # (strips, segments, 2): offsets (down, right) at the centres of equal blocks
 
-def resample(array: _Frame, binning: int, dy: float, dx: float, image: _Floats, scratch: _Floats) -> None:
-    """Fill `image` with the means of boxes of `binning` pixels, each moved by (dy, dx)."""
+class Source:
+    """An image, and which part of it is in view."""
+
+    def __init__(self, array: _Frame) -> None: ...
+    def leave_out_padding(self, extents: NDArray[np.float64]) -> None:
+        """Put constant margins out of view. `extents` (rows, 2) holds them while this is in use."""
+
+def resample(source: Source, binning: int, field: _Field, image: _Floats, scratch: _Floats) -> None:
+    """Fill `image` with the means of boxes of `binning` pixels, each moved by `field`."""
 
 def fold_rows(
-    array: _Frame,
-    dy: float,
-    dx: float,
+    source: Source,
+    field: _Field,
+    unit: float,
     first: int,
     stride: int,
     memory: float,
@@ -21,9 +29,9 @@ def fold_rows(
     counts: _Floats,
     scratch: _Floats,
 ) -> None:
-    """Add rows `first::stride` of the shifted frame to a mean that remembers about `memory` samples."""
+    """Add rows `first::stride` of the frame, moved by `unit * field`, to a mean of about `memory` samples."""
 
-def bin_and_despeckle(array: _Frame, binning: int, grid: _Floats, scratch: _Floats) -> None:
+def bin_and_despeckle(source: Source, binning: int, grid: _Floats, scratch: _Floats) -> None:
     """Fill `grid` with the binned frame, under a median of three along each row."""
 
 def sample_contrast(grid: _Floats, samples: _Floats, scratch: _Floats) -> int:
@@ -53,3 +61,35 @@ def search(
     template: _Features, frame: _Features, top: int, left: int, budget: int, scores: NDArray[np.int64]
 ) -> None:
     """scores[i, j] = the correlation at (top + i, left + j), from about `budget` products in all."""
+
+def trace_path(
+    template: _Features,
+    frame: _Features,
+    top: int,
+    left: int,
+    scores: NDArray[np.float64],
+    path: NDArray[np.float64],
+) -> None:
+    """Fill `path` (strips, 2) with offsets from (top, left) on. `scores` (strips, n, n) is scratch."""
+
+class WarpFit:
+    """Mode m is `down[m]` times `across[profile[m]]`. The last mode, and the first profile, are constant."""
+
+    correlation: float  # of the template and the frame, before the last step
+    overlap: float  # the features in view
+    evidence: float  # the log odds against a rigid shift
+    change: float  # the last step, in pixels rms
+    shift: tuple[float, float]  # the mean of the field
+    error: tuple[float, float]
+    def __init__(
+        self,
+        down: NDArray[np.float64],
+        across: NDArray[np.float64],
+        profile: NDArray[np.int32],
+        sizes: NDArray[np.float64],
+        scales: NDArray[np.float64],
+        moved: _Floats,
+        line: _Floats,
+    ) -> None: ...
+    def improve(self, template: _Features, frame: Source, step: int, field: _Field) -> bool:
+        """Take one step from `field`, in place. False if too little of the frame matches."""

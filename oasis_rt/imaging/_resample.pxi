@@ -1,4 +1,7 @@
 # Means of boxes of raw pixels, at fractional offsets.
+#
+# The offsets are a field: (down, right) at the centres of equal blocks, `strips` down by `segments` across.
+# It is linear from strip to strip, and constant along a segment of a row. One block makes a rigid shift.
 
 
 cdef inline bint usable(double value) noexcept nogil:
@@ -13,13 +16,24 @@ cdef inline bint all_usable(const float* values, Py_ssize_t n) noexcept nogil:
     return good == n
 
 
-cdef inline Span span_of(Py_ssize_t index, Py_ssize_t binning, double shift, Py_ssize_t size) noexcept nogil:
+cdef inline Span span_of(
+    Py_ssize_t index, Py_ssize_t binning, double shift, Py_ssize_t size, Span view
+) noexcept nogil:
     """What a bin covers after the shift. Empty if half a pixel or more of it is out of view."""
     cdef double start = index * binning + shift
     cdef double end = min((index + 1) * binning, size) + shift
-    if start <= -0.5 or end >= size + 0.5:
+    if start <= view.start - 0.5 or end >= view.end + 0.5:
         return Span(0, 0)
-    return Span(max(start, 0.0), min(end, <double>size))
+    return Span(max(start, view.start), min(end, view.end))
+
+
+cdef inline Span columns_in_view(Frame* frame, Span rows) noexcept nogil:
+    cdef Span view = Span(0, frame.width)
+    cdef Py_ssize_t y = <Py_ssize_t>rows.start
+    while frame.columns and y < rows.end:
+        view = Span(max(view.start, frame.columns[y].start), min(view.end, frame.columns[y].end))
+        y += 1
+    return view
 
 
 cdef float mean_of_usable(Frame* frame, Span rows, Span columns) noexcept nogil:
@@ -74,71 +88,110 @@ cdef void sum_columns(
         sum_runs(line, binning, fraction, out, n)
 
 
+cdef struct Offset:
+    double y
+    double x
+
 cdef struct Resampler:
     Frame frame
     Py_ssize_t binning
-    double dy
-    double dx
-    float* line  # scratch for one raw row
     Py_ssize_t n_bins  # in a row
-    Py_ssize_t first  # bins from `first` up to `stop` are whole, and wholly in view
-    Py_ssize_t stop
-    Py_ssize_t origin  # bin `first` begins at origin + fraction
-    float fraction
+    const Offset* field
+    int strips
+    int segments
+    double unit  # pixels of this frame in one unit of the field
+    float* line  # scratch for one raw row
+
+cdef Offset NO_OFFSET = Offset(0, 0)
 
 
-cdef Resampler resampler(array, Py_ssize_t binning, double dy, double dx, float* line) except *:
-    cdef Frame frame = frame_of(array)
-    cdef Py_ssize_t n_bins = (frame.width + binning - 1) // binning
-    cdef Py_ssize_t first = min(n_bins, <Py_ssize_t>ceil(max(-dx, 0.0) / binning))
-    cdef Py_ssize_t stop = max(first, (frame.width - <Py_ssize_t>ceil(max(dx, 0.0))) // binning)
-    cdef Py_ssize_t origin = first * binning + <Py_ssize_t>floor(dx)
-    return Resampler(frame, binning, dy, dx, line, n_bins, first, stop, origin, dx - floor(dx))
+cdef Resampler unmoved(Frame frame, Py_ssize_t binning, float* line) noexcept nogil:
+    return Resampler(frame, binning, (frame.width + binning - 1) // binning, &NO_OFFSET, 1, 1, 1, line)
 
 
-cdef inline float careful_bin(Resampler* r, Span rows, Py_ssize_t i) noexcept nogil:
-    cdef Span columns = span_of(i, r.binning, r.dx, r.frame.width)
+cdef Resampler moved(
+    Frame frame, Py_ssize_t binning, const double[:, :, ::1] field, double unit, float* line
+) noexcept nogil:
+    cdef Resampler r = unmoved(frame, binning, line)
+    r.field, r.unit = <const Offset*>&field[0, 0, 0], unit
+    r.strips, r.segments = field.shape[0], field.shape[1]
+    return r
+
+
+cdef inline int part_start(int part, int parts, int size) noexcept nogil:
+    return (2 * part * size + parts) // (2 * parts)
+
+
+cdef inline float careful_bin(Resampler* r, Span rows, Span view, double dx, Py_ssize_t i) noexcept nogil:
+    cdef Span columns = span_of(i, r.binning, dx, r.frame.width, view)
     return mean_of_usable(&r.frame, rows, columns) if columns.end else NAN
 
 
-cdef void resample_row(Resampler* r, Py_ssize_t y, float* out) noexcept nogil:
-    cdef Span rows = span_of(y, r.binning, r.dy, r.frame.height)
-    cdef Py_ssize_t i, n_whole = r.stop - r.first
+cdef inline void resample_segment(
+    Resampler* r, Py_ssize_t y, Py_ssize_t first, Py_ssize_t stop, double dy, double dx, float* out
+) noexcept nogil:
+    cdef Py_ssize_t binning = r.binning, i, n
+    cdef Span rows = span_of(y, binning, dy, r.frame.height, r.frame.rows)
     if not rows.end:
-        for i in range(r.n_bins):
+        for i in range(first, stop):
             out[i] = NAN
         return
-    prefetch_rows(&r.frame, <Py_ssize_t>rows.end + r.binning, r.binning)
-    if n_whole:
-        sum_rows(&r.frame, rows, 1 / (r.binning * (rows.end - rows.start)), r.line)
-        sum_columns(r.line + r.origin, r.binning, r.fraction, out + r.first, n_whole)
-    for i in range(r.first):
-        out[i] = careful_bin(r, rows, i)
-    for i in range(r.stop, r.n_bins):
-        out[i] = careful_bin(r, rows, i)
-    if can_be_unusable(&r.frame) and not all_usable(out + r.first, n_whole):
-        for i in range(r.first, r.stop):
+    cdef Span view = columns_in_view(&r.frame, rows)
+    cdef Py_ssize_t whole = <Py_ssize_t>floor(dx)
+    cdef float fraction = dx - whole
+    while first < stop and first * binning + whole < view.start:
+        out[first] = careful_bin(r, rows, view, dx, first)
+        first += 1
+    while first < stop and stop * binning > min(view.end - whole - (fraction > 0), r.frame.width):
+        stop -= 1
+        out[stop] = careful_bin(r, rows, view, dx, stop)
+    n = stop - first  # these bins are whole, and wholly in view
+    if not n:
+        return
+    cdef double scale = 1 / (binning * (rows.end - rows.start))
+    sum_rows(&r.frame, rows, first * binning + whole, n * binning + (fraction > 0), scale, r.line)
+    sum_columns(r.line, binning, fraction, out + first, n)
+    if can_be_unusable(&r.frame) and not all_usable(out + first, n):
+        for i in range(first, stop):
             if not usable(out[i]):
-                out[i] = careful_bin(r, rows, i)
+                out[i] = careful_bin(r, rows, view, dx, i)
 
 
-def resample(array, Py_ssize_t binning, double dy, double dx, float[:, ::1] image, float[:, ::1] scratch):
-    cdef Resampler source = resampler(array, binning, dy, dx, &scratch[0, 0])
+cdef void resample_row(Resampler* r, Py_ssize_t y, float* out) noexcept nogil:
+    cdef double position = (y + 0.5) * r.binning * r.strips / r.frame.height - 0.5, dy, dx
+    cdef int strip = max(min(<int>position, r.strips - 2), 0), segment, first = 0, stop
+    cdef const Offset* above = r.field + strip * r.segments
+    cdef const Offset* below = above + (r.segments if r.strips > 1 else 0)
+    position -= strip
+    prefetch_rows(&r.frame, max((y + 2) * r.binning + <Py_ssize_t>(r.unit * above.y), 0), r.binning)
+    for segment in range(r.segments):
+        dy = above[segment].y + position * (below[segment].y - above[segment].y)
+        dx = above[segment].x + position * (below[segment].x - above[segment].x)
+        stop = part_start(segment + 1, r.segments, r.n_bins)
+        resample_segment(r, y, first, stop, r.unit * dy, r.unit * dx, out)
+        first = stop
+
+
+def resample(
+    Source source, Py_ssize_t binning, const double[:, :, ::1] field, float[:, ::1] image,
+    float[:, ::1] scratch,
+):
+    cdef Resampler r = moved(source.frame, binning, field, 1, &scratch[0, 0])
     cdef Py_ssize_t y
     with nogil:
         for y in range(image.shape[0]):
-            resample_row(&source, y, &image[y, 0])
+            resample_row(&r, y, &image[y, 0])
 
 
 def fold_rows(
-    array, double dy, double dx, Py_ssize_t first, Py_ssize_t stride, float memory,
-    float[:, ::1] mean, float[:, ::1] counts, float[:, ::1] scratch,
+    Source source, const double[:, :, ::1] field, double unit, Py_ssize_t first, Py_ssize_t stride,
+    float memory, float[:, ::1] mean, float[:, ::1] counts, float[:, ::1] scratch,
 ):
-    cdef Resampler source = resampler(array, 1, dy, dx, &scratch[0, 0])
+    cdef Resampler r = moved(source.frame, 1, field, unit, &scratch[0, 0])
     cdef Py_ssize_t y = first
     with nogil:
         while y < mean.shape[0]:
-            resample_row(&source, y, &scratch[1, 0])
+            resample_row(&r, y, &scratch[1, 0])
             fold_row(&scratch[1, 0], memory, &mean[y, 0], &counts[y, 0], mean.shape[1])
             y += stride
 

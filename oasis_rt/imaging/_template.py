@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.imaging import _registration as kernel
-from oasis_rt.imaging._matching import FeatureExtractor, Features, Shape, Shift, binned_shape
+from oasis_rt.imaging._matching import FeatureExtractor, Features, Field, Shape, binned_shape
 
 MEMORY_SECONDS = 60.0
 ANCHOR_SECONDS = 10.0
@@ -27,10 +27,12 @@ class RunningMean:
         self._last_stride = min(max(self.pixels.size // PIXELS_PER_FOLD, 1), LARGEST_STRIDE)
         self._memory = max(MEMORY_SECONDS * frame_rate / self._last_stride, 32.0)
 
-    def fold(self, frame: NDArray[Any], shift: Shift) -> None:
+    def fold(self, frame: kernel.Source, field: Field, unit: float = 1.0) -> None:
         stride = min(1 + self.n_frames // TAPER_FRAMES, self._last_stride)
         first = self.n_frames % stride
-        kernel.fold_rows(frame, *shift, first, stride, self._memory, self.pixels, self._counts, self._scratch)
+        kernel.fold_rows(
+            frame, field, unit, first, stride, self._memory, self.pixels, self._counts, self._scratch
+        )
         self.n_frames += 1
 
     def snapshot(self) -> NDArray[np.float32] | None:
@@ -63,7 +65,7 @@ class Template:
     drift: it is the stored image if there is one, and otherwise an early mean.
     """
 
-    def __init__(self, shape: Shape, step: int, frame_rate: float, stored: NDArray[Any] | None) -> None:
+    def __init__(self, shape: Shape, step: int, frame_rate: float, stored: kernel.Source | None) -> None:
         self.features = Features(shape, step)
         self._mean = RunningMean(binned_shape(shape, step), frame_rate)
         self._scratch = np.empty((2, shape[1]), np.float32)
@@ -76,8 +78,8 @@ class Template:
             self._publish()
         self._anchored = self.features.energy > 0
 
-    def learn(self, frame: Features, shift: Shift, *, has_structure: bool) -> None:
-        self._mean.fold(frame.fine, (shift[0] / frame.step, shift[1] / frame.step))
+    def learn(self, frame: Features, field: Field, *, has_structure: bool) -> None:
+        self._mean.fold(kernel.Source(frame.fine), field, 1 / frame.step)
         n_frames, fine = self._mean.n_frames, self.features.fine
         if n_frames > TAPER_FRAMES and n_frames % REFRESH_FRAMES:
             return

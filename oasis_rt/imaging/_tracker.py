@@ -1,31 +1,32 @@
 """Follows the tissue from frame to frame: where to look, and what to do when it is not found."""
 
 import math
-from typing import Any
 
-from numpy.typing import NDArray
-
-from oasis_rt.imaging._evidence import SIGNIFICANT, MatchHistory, SteadyShift
+from oasis_rt.imaging import _registration as kernel
+from oasis_rt.imaging._evidence import SIGNIFICANT, UNMISTAKABLE, MatchHistory, SteadyShift
 from oasis_rt.imaging._matching import (
     NO_MATCH,
     ORIGIN,
     RANGE,
     FeatureExtractor,
     Features,
+    Field,
     Match,
     Search,
     Shape,
     Shift,
+    field_of,
     match_near,
 )
 from oasis_rt.imaging._recognition import Recognition
 from oasis_rt.imaging._template import Template
+from oasis_rt.imaging._warp import Warp
 
 JUMP = 0.12  # of the frame, from one frame to the next
 
 
 class Tracker:
-    def __init__(self, shape: Shape, step: int, frame_rate: float, stored: NDArray[Any] | None) -> None:
+    def __init__(self, shape: Shape, step: int, frame_rate: float, stored: kernel.Source | None) -> None:
         self._template = Template(shape, step, frame_rate, stored)
         self.is_stored = self._template.features.energy > 0
         self.history = MatchHistory(proven=self.is_stored)
@@ -37,6 +38,7 @@ class Tracker:
         self._previous_shift = ORIGIN
         self._with_previous = NO_MATCH  # measured only until the template is proven
         self._steady = SteadyShift()
+        self._warp = Warp(self._frame)
         self._limits = [RANGE * size for size in shape]
         self._jump_search = Search(self._frame, reach=JUMP, effort=80)
         self._range_search = Search(self._frame, reach=RANGE, effort=80)
@@ -53,11 +55,15 @@ class Tracker:
         return self._steady.shift
 
     @property
+    def field(self) -> Field:
+        return field_of(self.shift, self.match.bends)
+
+    @property
     def contrast(self) -> float:
         """Of the last frame, in raw units."""
         return self._extractor.contrast
 
-    def track(self, frame: NDArray[Any]) -> bool:
+    def track(self, frame: kernel.Source) -> bool:
         """Update `match` and `shift`. False if the frame cannot be registered."""
         self.match = self._with_previous = NO_MATCH
         self._extractor.extract(frame, self._frame)
@@ -83,7 +89,8 @@ class Tracker:
             self.shift != ORIGIN and self.history.has_structure and self.match.significance >= SIGNIFICANT
         )
         shift = self.match.shift if measured else self.shift
-        self._template.learn(self._frame, shift, has_structure=self.history.has_structure)
+        field = field_of(shift, self.match.bends)
+        self._template.learn(self._frame, field, has_structure=self.history.has_structure)
         self._frame, self._previous = self._previous, self._frame
         self._previous_shift = self.match.shift
 
@@ -104,15 +111,24 @@ class Tracker:
 
     def _best_match(self) -> Match:
         template, history = self._template.features, self.history
-        match = self._better(NO_MATCH, match_near(template, self._frame, self.shift))
+        match = self._bent(self._better(NO_MATCH, match_near(template, self._frame, self.shift)))
         if history.settled and (history.is_convincing(match) or not history.has_structure):
             return match
         jumped = self._better(match, self._jump_search.best_match(template, self._frame, self.shift))
         if jumped is not match and not (history.settled and self._is_false_jump(jumped)):
-            match = jumped
+            match = self._bent(jumped)
         if self.frames_lost and not history.is_convincing(match):
             match = self._better(match, self._range_search.best_match(template, self._frame, ORIGIN))
+        if history.can_show_bends and not history.is_convincing(match):
+            traced = self._warp.trace(template, self._frame, self.shift)
+            if traced.significance >= UNMISTAKABLE and history.is_convincing(traced):
+                match = self._better(match, traced)
         return match
+
+    def _bent(self, match: Match) -> Match:
+        if match is NO_MATCH or not self.history.can_show_bends:
+            return match
+        return self._warp.refine(self._template.features, self._frame, match)
 
     def _better(self, match: Match, other: Match) -> Match:
         in_range = abs(other.shift[0]) <= self._limits[0] and abs(other.shift[1]) <= self._limits[1]

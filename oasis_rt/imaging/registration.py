@@ -10,7 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 from oasis_rt import _checks
 from oasis_rt.imaging import _registration as kernel
 from oasis_rt.imaging._evidence import Brightening
-from oasis_rt.imaging._matching import ORIGIN, SMALLEST_GRID, Shift, binned_shape, matching_step
+from oasis_rt.imaging._matching import (
+    ORIGIN,
+    SMALLEST_GRID,
+    Field,
+    Shift,
+    binned_shape,
+    field_of,
+    matching_step,
+)
 from oasis_rt.imaging._template import RunningMean, shows_only_the_sensor
 from oasis_rt.imaging._tracker import Tracker
 
@@ -93,12 +101,14 @@ class Registration:
         self._frame_rate = _checks.positive("frame_rate", frame_rate)
         self._step = matching_step(self.frame_shape, _checks.positive("cell_diameter", cell_diameter))
         stored = None if template is None else check_frame(template, self.frame_shape, name="template")
+        self._extents = np.empty((rows, 2))
+        source = None if stored is None else self._without_padding(stored)
         self._mean = RunningMean(self.frame_shape, self._frame_rate)
         self._tracker: Tracker | None = None
         if enabled and min(self.frame_shape) >= SMALLEST_GRID:
-            self._tracker = Tracker(self.frame_shape, self._step, self._frame_rate, stored)
+            self._tracker = Tracker(self.frame_shape, self._step, self._frame_rate, source)
         self._scratch = np.empty((2, columns), np.float32)
-        self._unlearnt: tuple[NDArray[Any], Shift] | None = None
+        self._unlearnt: tuple[kernel.Source, Field] | None = None
         self._brightening = Brightening(max(round(_OPENING_SECONDS * frame_rate), 3))
         self._stored_is_featureless = stored is not None and shows_only_the_sensor(stored)
         self._warned = False
@@ -110,12 +120,13 @@ class Registration:
 
     def align(self, frame: ArrayLike) -> Alignment:
         """Overwrite `image` with the registered, binned frame: NaN where out of view or unusable."""
-        frame = check_frame(frame, self.frame_shape)
+        source = self._without_padding(check_frame(frame, self.frame_shape))
         self._unlearnt = None
-        alignment = _UNMEASURED if self._tracker is None else self._track(self._tracker, frame)
-        kernel.resample(frame, self.binning, *alignment.shift, self.image, self._scratch)
+        alignment = _UNMEASURED if self._tracker is None else self._track(self._tracker, source)
+        field = field_of(ORIGIN) if self._tracker is None else self._tracker.field
+        kernel.resample(source, self.binning, field, self.image, self._scratch)
         if alignment.ok:
-            self._unlearnt = frame, alignment.shift
+            self._unlearnt = source, field
         return alignment
 
     def learn(self) -> None:
@@ -132,7 +143,12 @@ class Registration:
         """A copy of the full-resolution registered mean, or None before any frame. Safe from any thread."""
         return self._mean.snapshot()
 
-    def _track(self, tracker: Tracker, frame: NDArray[Any]) -> Alignment:
+    def _without_padding(self, image: NDArray[Any]) -> kernel.Source:
+        source = kernel.Source(image)
+        source.leave_out_padding(self._extents)
+        return source
+
+    def _track(self, tracker: Tracker, frame: kernel.Source) -> Alignment:
         ok = tracker.track(frame)
         unmatched = tracker.awaits_stored_field and tracker.frames_lost >= _UNMATCHED_FRAMES
         if unmatched and self._stored_is_featureless:
@@ -150,7 +166,7 @@ class Registration:
     def _shutter_has_opened(self, contrast: float, *, ok: bool) -> bool:
         return self._brightening.has_lasted(contrast, ok=ok) and shows_only_the_sensor(self._mean.pixels)
 
-    def _start_again(self, frame: NDArray[Any]) -> Alignment:
+    def _start_again(self, frame: kernel.Source) -> Alignment:
         self._mean = RunningMean(self.frame_shape, self._frame_rate)
         self._tracker = Tracker(self.frame_shape, self._step, self._frame_rate, None)
         return Alignment(ORIGIN, 0.0, self._tracker.track(frame))

@@ -42,7 +42,8 @@ def test_resampling_matches_its_definition(dtype):
         shift = np.round(2 * shift) / 2 if rng.random() < 0.3 else shift
         expected = binned_by_definition(frame, binning, shift)
         image = np.zeros(expected.shape, np.float32)
-        kernel.resample(frame, binning, *shift, image, np.empty((2, shape[1]), np.float32))
+        scratch = np.empty((2, shape[1]), np.float32)
+        kernel.resample(kernel.Source(frame), binning, shift.reshape(1, 1, 2), image, scratch)
         np.testing.assert_allclose(image, expected, atol=1e-6 * limits.max)
 
 

@@ -44,10 +44,10 @@ def test_jumps_of_a_tenth_of_the_frame_are_caught_at_once(shape):
 
 
 def test_a_larger_jump_is_caught_on_the_next_frame():
-    tissue = Tissue()
-    shifts, ok = run(trained(tissue), [tissue.frame((-28, 35)) for _ in range(2)])
+    tissue = Tissue((256, 256))
+    shifts, ok = run(trained(tissue), [tissue.frame((-48, 55)) for _ in range(2)])
     assert ok.tolist() == [False, True]
-    assert shifts[1] == pytest.approx((-28, 35), abs=0.3)
+    assert shifts[1] == pytest.approx((-48, 55), abs=0.3)
 
 
 def test_coordinates_do_not_drift():
