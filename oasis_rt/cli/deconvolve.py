@@ -18,7 +18,16 @@ from oasis_rt.spikes.batch import deconvolve
 
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 _NOT_NEGATIVE = click.FloatRange(min=0)
-_READER_OPTIONS = ("layout", "variable", "encoding", "decimal", "neuropil", "all_rois")
+_READER_OPTIONS = (
+    "layout",
+    "variable",
+    "columns",
+    "time_column",
+    "encoding",
+    "decimal",
+    "neuropil",
+    "all_rois",
+)
 
 
 @click.command()
@@ -51,6 +60,13 @@ _READER_OPTIONS = ("layout", "variable", "encoding", "decimal", "neuropil", "all
 @click.option(
     "--traces-in", "layout", type=click.Choice(["rows", "columns"]), help="If the shape does not say."
 )
+@click.option(
+    "--columns",
+    multiple=True,
+    metavar="NAMES",
+    help="The traces in a table, as in 'Mean*', a,b or 2-9.  [default: all that look like traces]",
+)
+@click.option("--time-column", metavar="NAME", help="Its times, by name or position, if not recognised.")
 @click.option("--variable", metavar="NAME", help="The array in a MAT or NPZ file.")
 @click.option("--encoding", metavar="NAME", help="Of text that is not Unicode, such as cp1251.")
 @click.option(
@@ -63,7 +79,7 @@ _READER_OPTIONS = ("layout", "variable", "encoding", "decimal", "neuropil", "all
     show_default=True,
     help="suite2p: the share of Fneu to subtract.",
 )
-@click.option("--all-rois", is_flag=True, help="suite2p: also ROIs that are not marked as cells.")
+@click.option("--all-rois", is_flag=True, help="Also those that suite2p or Inscopix marks as rejected.")
 def command(
     source: Path,
     frame_rate: float | None,
@@ -86,6 +102,8 @@ def command(
             raise ValueError(f"{path} is the input: choose another folder with --out")
         check_free(path, overwrite=overwrite)
     traces = read_traces(source, **{name: options.pop(name) for name in _READER_OPTIONS})
+    for sentence in traces.account:
+        click.echo(sentence, err=True)
     check_size(traces, form)
     frame_rate, times = _clock(traces, frame_rate)
     settings = {name: value for name, value in options.items() if value is not None}
@@ -122,4 +140,5 @@ def _clock(traces: Traces, given: float | None) -> tuple[float, NDArray[np.float
         warnings.warn(f"Using {rate:.4g} Hz, although the file says {traces.frame_rate:.4g} Hz", stacklevel=2)
     elif traces.times is not None:
         return rate, traces.times
-    return rate, np.arange(traces.values.shape[1]) / rate
+    numbers = np.arange(traces.values.shape[1]) if traces.frame_numbers is None else traces.frame_numbers
+    return rate, numbers / rate

@@ -88,24 +88,52 @@ class Table:
     names: tuple[str, ...] | None  # the header's cells, if there is a header
     values: NDArray[np.float64]  # (rows, columns); empty cells and NA are NaN
     lines: NDArray[np.int64]  # each row's line in the file, from 1
+    positions: tuple[int, ...]  # each column's place in the file, from 1
+    above: tuple[tuple[str, ...], ...]  # all rows above the numbers, the header among them
+    labels: tuple[tuple[int, str, list[str]], ...]  # each column of words: its place, name and cells
 
 
 def read_table(
-    path: str | os.PathLike[str], *, encoding: str | None = None, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    keep_labels: bool = False,
+    may_be_cut: bool = False,
 ) -> Table:
     """Read numbers separated by commas, semicolons, tabs, bars or spaces.
 
-    Title rows, a header, `#` comments, blank rows and empty columns may be present. Columns of
-    words are left out, with a warning. The decimal mark
-    is found from the numbers; where they leave it open, the error asks for `decimal`.
+    Title rows, a header, `#` comments, blank rows and empty columns may be present. Columns of words are set
+    aside, with a warning unless the caller will `keep_labels`. The decimal mark is found from the numbers;
+    where they leave it open, the error asks for `decimal`.
+    `may_be_cut` forgives a last line that a crash left unfinished.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     lines = read_lines(path, encoding=encoding)
+    if (
+        may_be_cut
+        and len(lines) > 2
+        and len(re.findall("[,;\t]", lines[-1])) < len(re.findall("[,;\t]", lines[-2]))
+    ):
+        lines.pop()
     try:
-        return _parse_table(lines, decimal)
+        table = _parse_table(_with_cells_unbroken(lines), decimal)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
+    if table.labels and not keep_labels:
+        listed = ", ".join(f"{position} ({cells[-1]!r})" for position, _, cells in table.labels)
+        warnings.warn(f"Columns of text were left out: {listed}", stacklevel=2)
+    return table
+
+
+def _with_cells_unbroken(lines: list[str]) -> list[str]:
+    """A quoted cell may hold a line break. Its row moves to one line, and the others keep their numbers."""
+    for at, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|]) *"[^"]*$', line) and not _is_comment(line):
+            end = next((n for n in range(at + 1, min(at + 5, len(lines))) if '"' in lines[n]), at)
+            lines[at : end + 1] = [""] * (end - at) + [" ".join(lines[at : end + 1])]
+    return lines
 
 
 def _parse_table(lines: list[str], decimal: str | None) -> Table:
@@ -134,12 +162,20 @@ def _parse_table(lines: list[str], decimal: str | None) -> Table:
             filled |= [bool(cell) for cell in cells]
         numbers.append(number)
         values.append(_parse_row(number, cells, decimal))
-    names = _find_header(above, filled)
+    header, names = _find_header(above, filled)
     keep = filled if names is None else filled | [bool(name) for name in names]
+    words = dict(_rows(lines, delimiter)) if labels else {}
+
+    def word(number: int, column: int) -> str:
+        return "".join(words.get(number, [])[column : column + 1])
+
     return Table(
         names=tuple(compress(names, keep)) if names else None,
         values=np.array(values)[:, keep],
         lines=np.array(numbers, dtype=np.int64),
+        positions=tuple(compress(range(1, width + 1), keep)),
+        above=tuple(tuple(compress(cells + [""] * width, keep)) for _, cells in above),
+        labels=tuple((at + 1, word(header, at), [word(number, at) for number in numbers]) for at in labels),
     )
 
 
@@ -170,11 +206,7 @@ def _text_columns(lines: list[str], delimiter: str) -> list[int]:
     rows = [cells for cells in rows if any(cell and _is_number(cell) for cell in cells)]
     if len(rows) < 3:
         return []
-    columns = [i for i, cells in enumerate(zip(*rows, strict=False)) if all(map(_is_label, cells))]
-    if columns:
-        listed = ", ".join(f"{column + 1} ({rows[-1][column]!r})" for column in columns)
-        warnings.warn(f"Columns of text were left out: {listed}", stacklevel=4)
-    return columns
+    return [i for i, cells in enumerate(zip(*rows, strict=False)) if all(map(_is_label, cells))]
 
 
 def _is_label(cell: str) -> bool:
@@ -273,20 +305,21 @@ def _parse_row(number: int, cells: list[str], decimal: str) -> NDArray[np.float6
         raise ValueError(f"line {number}: {error}") from None
 
 
-def _find_header(above: list[_Row], filled: NDArray[np.bool_]) -> list[str] | None:
-    """The last row above the numbers that names every column, preferably each in its own way."""
+def _find_header(above: list[_Row], filled: NDArray[np.bool_]) -> tuple[int, list[str] | None]:
+    """The last row above the numbers that names most columns, preferably each in its own way."""
     width, used = filled.size, np.flatnonzero(filled)
-    headers: list[list[str]] = []
+    headers: list[_Row] = []
     for number, cells in above:
         names = [cells[0].lstrip("# ") if len(cells[0]) > 1 else cells[0], *cells[1:]] + [""] * width
-        if any(names[width:]) or not all(names[column] for column in used[1:]):
-            continue
         text = [name for name in names if not _is_number(name)]
         numbers = [name for name in names if name and _is_number(name)]
+        is_full = all(names[column] for column in used[1:]) or (not numbers and 2 * len(text) > used.size)
+        if any(names[width:]) or not is_full:
+            continue
         is_last = number == above[-1][0] and not _is_comment(cells[0])
         if is_last and numbers and text and (headers or not all(map(str.isdigit, numbers))):
             raise ValueError(f"line {number}: {text[0]!r} is not a number")
         if text or not _is_comment(cells[0]):
-            headers.append(names[:width])
-    distinct = [names for names in headers if len({names[column] for column in used}) == used.size]
-    return (distinct or headers)[-1] if headers else None
+            headers.append((number, names[:width]))
+    distinct = [row for row in headers if len({row[1][column] for column in used}) == used.size]
+    return (distinct or headers)[-1] if headers else (0, None)

@@ -1,6 +1,6 @@
 """Fluorescence traces from a table of text, an NPY, NPZ or MAT file, or a suite2p folder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,6 +16,8 @@ def read_traces(
     *,
     layout: Layout | None = None,
     variable: str | None = None,
+    columns: Sequence[str] = (),
+    time_column: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     neuropil: float = NEUROPIL,
@@ -25,6 +27,8 @@ def read_traces(
     suffix = path.suffix.lower()
     if variable is not None and suffix not in (".npz", ".mat"):
         raise ValueError("Only MAT and NPZ files have variables to choose from")
+    if (columns or time_column) and (path.is_dir() or suffix in (".npy", ".npz", ".mat")):
+        raise ValueError("Only tables of text have columns to choose from")
     if path.is_dir():
         with _errors_naming(path):
             return suite2p.read(path, neuropil=neuropil, all_rois=all_rois)
@@ -33,9 +37,9 @@ def read_traces(
             if suffix == ".npy":
                 return from_array(arrays.load_npy(path), layout)
             return (arrays.read_npz if suffix == ".npz" else arrays.read_mat)(path, variable, layout)
-    table = read_table(path, encoding=encoding, decimal=decimal)
+    table = read_table(path, encoding=encoding, decimal=decimal, keep_labels=True)
     with _errors_naming(path):
-        return tables.read(table, layout)
+        return tables.read(table, layout, wanted=columns, time_column=time_column, all_rois=all_rois)
 
 
 @contextmanager

@@ -18,6 +18,8 @@ class Traces:
     layout: Layout = "rows"  # what held a trace in the file
     frame_rate: float | None = None
     times: NDArray[np.float64] | None = None  # seconds, if the file lists them
+    frame_numbers: NDArray[np.float64] | None = None  # from 0, if it has no times and skips some frames
+    account: tuple[str, ...] = ()  # sentences on which parts of the file were taken
 
 
 def find_layout(shape: tuple[int, ...], usual: Layout) -> Layout:
