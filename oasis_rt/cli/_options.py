@@ -30,7 +30,8 @@ movie_options = _together(
     click.argument("movie", nargs=-1, required=True, type=click.Path(path_type=Path)),
     click.option("--channel", type=_INDEX, metavar="N", help="Of the movie's channels, from 0."),
     click.option("--plane", type=_INDEX, metavar="N", help="Of the movie's planes, from 0."),
-    click.option("--dataset", metavar="NAME", help="The array in an HDF5 or NWB file."),
+    click.option("--dataset", metavar="NAME", help="One of several arrays, series or positions."),
+    click.option("--axes", metavar="LETTERS", help="Of an array, if not TYX: such as YXT or TZCYX."),
 )
 
 imaging_options = _together(

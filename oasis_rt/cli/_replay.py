@@ -1,5 +1,7 @@
 """Feeds recorded or simulated frames to a session's loop, as a microscope would."""
 
+import heapq
+import itertools
 import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
@@ -29,12 +31,15 @@ def replay(session: Session, movies: Mapping[int, Frames], *, speed: float | Non
     with tqdm(total=total, unit=" frames", mininterval=interval, dynamic_ncols=True) as progress:
         start = None
         try:
-            for position, (plane, frame) in enumerate(_in_turn(movies)):
-                start = start or time.perf_counter()
+            for number, slot, plane, frames in _in_turn(movies):
+                frame, position = next(frames), number * len(movies) + slot
+                start = start or time.perf_counter() - position / frame_rate / (speed or 1)
                 age = _wait(session, start + position / frame_rate / speed) if speed else None
                 if session.stop_signal is not None:
                     break
-                report = loop.on_frame(frame, plane=plane, age=age if speed == 1 else None)
+                report = loop.on_frame(
+                    frame, plane=plane, frame_number=number, age=age if speed == 1 else None
+                )
                 if report is None or report.handling == "failed":
                     break
                 progress.set_postfix_str(f"{len(report.result.cell_ids)} cells", refresh=False)
@@ -43,11 +48,16 @@ def replay(session: Session, movies: Mapping[int, Frames], *, speed: float | Non
             loop.fail("The rest of the movie could not be read", error)
 
 
-def _in_turn(movies: Mapping[int, Frames]) -> Iterable[tuple[int, Any]]:
-    """The last volume may lack some planes."""
-    streams = {plane: iter(movie) for plane, movie in sorted(movies.items())}
-    for volume in range(max(map(len, movies.values()))):
-        yield from ((plane, next(frames)) for plane, frames in streams.items() if volume < len(movies[plane]))
+def _in_turn(movies: Mapping[int, Frames]) -> Iterable[tuple[int, int, int, Iterator[Any]]]:
+    """Each frame's number, its place in a volume, its plane and that plane's stream. Any may be missing."""
+    turns = (
+        zip(
+            map(int, getattr(movie, "frame_numbers", range(len(movie)))),
+            itertools.repeat((slot, plane, iter(movie))),
+        )
+        for slot, (plane, movie) in enumerate(sorted(movies.items()))
+    )
+    return ((number, *rest) for number, rest in heapq.merge(*turns))
 
 
 def _wait(session: Session, due: float) -> float:

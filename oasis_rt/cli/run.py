@@ -7,12 +7,12 @@ from typing import Any
 
 import click
 
-from oasis_rt.cli._movie import frame_rate_of
+from oasis_rt.cli._movie import describe, frame_rate_of, open_arguments
 from oasis_rt.cli._options import imaging_options, loop_options, movie_options, result_options
 from oasis_rt.cli._replay import replay
 from oasis_rt.cli._results import Results
 from oasis_rt.cli._session import LoopOptions, Session, starting_cells
-from oasis_rt.files.movie import Movie, open_movie
+from oasis_rt.files.movie import Movie
 from oasis_rt.loop.experiment import Experiment, PipelineSettings
 from oasis_rt.pipeline import Pipeline
 
@@ -28,6 +28,7 @@ def command(
     channel: int | None,
     plane: int | None,
     dataset: str | None,
+    axes: str | None,
     realtime: bool,
     out: Path | None,
     overwrite: bool,
@@ -36,7 +37,7 @@ def command(
 ) -> None:
     """Find cells, spikes and triggers in a recorded MOVIE.
 
-    MOVIE is a TIFF, NPY, HDF5 or NWB file, several in a row, or a folder. It is analysed frame by frame,
+    MOVIE is a microscope's file or folder, several files, or a pattern. It is analysed frame by frame,
     as it would be live. Without --experiment, a spike in any cell asks for a pulse on line 0. Without a
     port this is a dry run, which tells how often each rule would fire.
     """
@@ -45,11 +46,15 @@ def command(
     with warnings.catch_warnings(record=True) as caught:  # they belong in the record
         warnings.simplefilter("always", UserWarning)
         in_file = _planes_in_file(experiment, plane)
-        movies = {n: open_movie(movie, channel=channel, plane=in_file[n], dataset=dataset) for n in in_file}
+        movies = {
+            n: open_arguments(movie, channel=channel, plane=in_file[n], dataset=dataset, axes=axes)
+            for n in in_file
+        }
         pipelines = {n: _pipeline(experiment.planes[n], movies[n], in_file[n]) for n in in_file}
     results = Results.choose("run", out, overwrite=overwrite)
     session = Session(experiment, results, monitor_port=chosen.wanted_monitor_port)
     with session.running(pipelines, replay=True) as loop:
+        click.echo(describe(next(iter(movies.values()))), err=True)
         for message in (*(str(each.message) for each in caught), *_too_short(movies, pipelines)):
             loop.warn(message)
         if experiment.output.port and not realtime:

@@ -12,10 +12,9 @@ import click
 
 from oasis_rt import scalpel
 from oasis_rt._checks import import_extra
-from oasis_rt.cli._movie import frame_rate_of
+from oasis_rt.cli._movie import describe, frame_rate_of, open_arguments
 from oasis_rt.cli._options import imaging_options, movie_options, result_options
 from oasis_rt.cli._results import Results, echo_json, echo_rows
-from oasis_rt.files.movie import open_movie
 from oasis_rt.scalpel._settings import PenaltyRule
 
 _DEFAULTS = scalpel.Settings()
@@ -82,6 +81,7 @@ def command(
     channel: int | None,
     plane: int | None,
     dataset: str | None,
+    axes: str | None,
     frame_rate: float | None,
     cell_diameter: float | None,
     no_motion_correction: bool,
@@ -96,7 +96,7 @@ def command(
 ) -> None:
     """Find the cells of a reference MOVIE offline.
 
-    MOVIE is a TIFF, NPY, HDF5 or NWB file, several in a row, or a folder. The report shows each cell with
+    MOVIE is a microscope's file or folder, several files, or a pattern. The report shows each cell with
     the frames that gave it. Start a run from the cells with: oasis-rt run --cells survey.db
     """
     if cell_diameter is None:
@@ -106,8 +106,9 @@ def command(
     changes = {
         name: value for name, value in options.items() if value not in (None, ()) and value is not False
     }
-    frames = open_movie(movie, channel=channel, plane=plane, dataset=dataset)
+    frames = open_arguments(movie, channel=channel, plane=plane, dataset=dataset, axes=axes)
     frame_rate = frame_rate_of(frames, frame_rate)
+    click.echo(describe(frames), err=True)
     results = Results.choose("survey", out, overwrite=overwrite)
     with _executor(threads, scheduler) as executor:
         survey = scalpel.fit(

@@ -1,9 +1,8 @@
 """Recorded movies, read frame by frame."""
 
-import bisect
-import itertools
 import operator
 import os
+import re
 import warnings
 import weakref
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -14,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt._checks import whole
-from oasis_rt.files._movies import hdf5, names, npy, tiff
-from oasis_rt.files._movies.part import NoFrames, Part, Selection
+from oasis_rt.files._movies import lazy, sources
+from oasis_rt.files._movies.part import Part, Selection, join
 
 PathLike = str | os.PathLike[str]
 
@@ -27,28 +26,26 @@ class Movie:
     read. Threads may share a movie, and a pickled one reads the same files in another process.
     """
 
-    def __init__(self, parts: Sequence[Part]) -> None:
-        first = parts[0]
-        self._parts = tuple(parts)
-        self._starts = [0, *itertools.accumulate(part.n_frames for part in parts)]
+    def __init__(self, part: Part) -> None:
+        self._part = part
         self._iterations: weakref.WeakSet[Generator[NDArray[Any], None, None]] = weakref.WeakSet()
-        self.paths: tuple[Path, ...] = tuple(part.path for part in parts)
-        self.frame_shape: tuple[int, int] = first.frame_shape
-        self.frame_rate: float | None = next((part.frame_rate for part in parts if part.frame_rate), None)
-        self.dtype: np.dtype[Any] = np.result_type(*{part.dtype for part in parts}).newbyteorder("=")
-        for part in parts:
-            if part.frame_shape != first.frame_shape:
-                raise ValueError(
-                    f"{part.path} has frames of shape {part.frame_shape}, but those of {first.path} are "
-                    f"{first.frame_shape}: they are not one recording"
-                )
+        self.paths: tuple[Path, ...] = part.paths
+        self.frame_shape: tuple[int, int] = part.frame_shape
+        self.frame_rate: float | None = part.frame_rate
+        self.pixel_size: tuple[float, float] | None = part.pixel_size  # micrometres: rows, columns
+        self.dtype: np.dtype[Any] = part.dtype.newbyteorder("=")
+
+    @property
+    def frame_numbers(self) -> NDArray[np.int64]:
+        """Each frame's place in time, counted in frames. The numbers of lost frames are skipped."""
+        return np.arange(len(self)) if self._part.numbers is None else self._part.numbers.copy()
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self), *self.frame_shape
 
     def __len__(self) -> int:
-        return self._starts[-1]
+        return self._part.n_frames
 
     def __iter__(self) -> Iterator[NDArray[Any]]:
         iteration = self._read(range(len(self)))
@@ -83,11 +80,11 @@ class Movie:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Movie, (self._parts,)
+        return Movie, (self._part,)
 
     def __repr__(self) -> str:
         height, width = self.frame_shape
-        return f"<Movie {self.paths[0].name}: {len(self)} frames of {height} x {width} {self.dtype}>"
+        return f"<Movie {self._part.path.name}: {len(self)} frames of {height} x {width} {self.dtype}>"
 
     def _position(self, index: Any) -> int:
         if not -len(self) <= operator.index(index) < len(self):
@@ -95,75 +92,53 @@ class Movie:
         return int(index) % len(self)
 
     def _read(self, indices: Iterable[int]) -> Generator[NDArray[Any], None, None]:
-        for number, run in itertools.groupby(indices, lambda index: bisect.bisect(self._starts, index) - 1):
-            start = self._starts[number]
-            for frame in self._parts[number].frames(index - start for index in run):
-                yield np.ascontiguousarray(frame, self.dtype)
+        for frame in self._part.frames(indices):
+            yield np.ascontiguousarray(frame, self.dtype)
 
 
 def open_movie(
-    path: PathLike | Sequence[PathLike],
+    path: PathLike | Sequence[PathLike] | Any,
     *,
     channel: int | None = None,
     plane: int | None = None,
     dataset: str | None = None,
+    axes: str | None = None,
 ) -> Movie:
-    """Open a TIFF, NPY, HDF5 or NWB file, or several in a row: a list, a folder or a pattern with `*`.
+    """Open a file, a folder, a pattern with `*`, a list of these, an array or a roiextractors object.
 
-    `channel` and `plane` count from 0 among those in the file, and `dataset` names one of the movies in an
-    HDF5, NWB or OME file. Each is needed only where there is a choice; nothing is guessed.
+    `channel` and `plane` count from 0 among those in the recording, and `dataset` names one of several
+    movies or positions. `axes` labels those of an array, as in "YXT", with C for channels and Z for planes.
+    Each is needed only where there is a choice; nothing is guessed.
     """
     selection = Selection(
         channel=None if channel is None else whole("channel", channel),
         plane=None if plane is None else whole("plane", plane),
         dataset=dataset,
+        axes=None if axes is None else _checked_axes(axes),
     )
     if isinstance(path, str | os.PathLike):
-        paths, selection = names.expand(Path(path).expanduser().absolute(), selection)
-    elif not (paths := [Path(each).expanduser().absolute() for each in path]):
-        raise ValueError("the list of movie files is empty")
-    if len(paths) == 1:
-        parts = _with_companions(_read_file(paths[0], selection), selection)
+        part = sources.read([Path(path).expanduser().absolute()], selection)
+    elif lazy.is_lazy(path):
+        part = lazy.read(path, selection)
+    elif not isinstance(path, Iterable):
+        raise TypeError(f"a movie is a path, an array or an imaging extractor, not {type(path).__name__}")
+    elif paths := [Path(each).expanduser().absolute() for each in path]:
+        part = sources.read(paths, selection)
     else:
-        parts = [_read_one_of_many(each, selection) for each in paths]
-    filled = [part for part in parts if part is not None and part.n_frames]
-    if not filled:
-        raise ValueError(f"{paths[0]} holds no frames")
-    return Movie(filled)
+        raise ValueError("the list of movie files is empty")
+    movie = Movie(join([part], part.path))
+    if part.numbers is not None and (lost := part.numbers[-1] + 1 - part.n_frames):
+        first = np.argmax(part.numbers != np.arange(part.n_frames))
+        warnings.warn(f"{part.path}: {lost} frames are lost, the first before frame {first}", stacklevel=2)
+    return movie
 
 
-def _read_file(path: Path, selection: Selection) -> Part:
-    with path.open("rb") as file:
-        head = file.read(520)
-    if head.startswith(tiff.MAGICS):
-        return tiff.read(path, selection)
-    if head.startswith(npy.MAGIC):
-        return npy.read(path, selection)
-    if hdf5.MAGIC in (head[:8], head[512:]):  # MATLAB puts 512 bytes of its own first
-        return hdf5.read(path, selection)
-    if not head:
-        raise NoFrames(f"{path} is empty: it holds no frames")
-    raise ValueError(f"{path} is not a TIFF, NPY, HDF5 or NWB file")
-
-
-def _read_one_of_many(path: Path, selection: Selection) -> Part | None:
-    """An acquisition that crashed may have begun a file and written nothing to it."""
-    try:
-        return _read_file(path, selection)
-    except NoFrames as error:
-        warnings.warn(f"{error}, and is left out", stacklevel=2)
-        return None
-
-
-def _with_companions(part: Part, selection: Selection) -> list[Part | None]:
-    """Any one file of an OME-TIFF recording stands for all of them."""
-    present = {path for path in part.companions if path.exists()}
-    if absent := names.in_order(set(part.companions) - present):
-        warnings.warn(
-            f"{len(absent)} files of {part.path}'s recording are missing, first {absent[0].name}",
-            stacklevel=2,
-        )
-    return [
-        part if path == part.path else _read_one_of_many(path, selection)
-        for path in names.in_order({part.path, *present})
-    ]
+def _checked_axes(axes: str) -> str:
+    labels = axes.upper()
+    if (
+        not re.fullmatch("[TZCYX]+", labels)
+        or len(set(labels)) < len(labels)
+        or not {"Y", "X"} <= set(labels)
+    ):
+        raise ValueError(f"axes must be Y, X and any of T, Z and C, each once, as in 'YXT', not {axes!r}")
+    return labels

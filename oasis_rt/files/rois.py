@@ -12,7 +12,7 @@ from oasis_rt.cells.cell import Cell, CellSet
 from oasis_rt.files._movies import hdf5, npy, tiff
 from oasis_rt.files._movies.part import check_size
 from oasis_rt.files._record.database import is_record
-from oasis_rt.files._rois import caiman, imagej, labels, neurofinder, suite2p
+from oasis_rt.files._rois import caiman, imagej, inscopix, labels, neurofinder, nwb, suite2p
 from oasis_rt.files._rois.regions import Regions
 from oasis_rt.files.record import open_record
 
@@ -40,11 +40,11 @@ class UnframedCells(CellSet):
 def load_cells(
     path: str | os.PathLike[str], *, frame_shape: Sequence[int] | None = None, plane: int | None = None
 ) -> CellSet:
-    """Read a record, ImageJ ROIs, a label image, suite2p's stat.npy, CaImAn's HDF5 or Neurofinder JSON.
+    """Read a record, ImageJ ROIs, a label image, or a suite2p, CaImAn, NWB, Inscopix or Neurofinder file.
 
     `frame_shape` is (rows, columns). A file that states its own is checked against it. One that does not
-    gives `UnframedCells` without it. `plane` chooses among those of a record, a suite2p folder or a stack of
-    label images. Cells keep the ids that the file gives them, and no code in a file is ever run.
+    gives `UnframedCells` without it. `plane` chooses among those of a record, a suite2p folder, an NWB
+    file or a stack of label images. Cells keep the ids that the file gives them, and no code in it is run.
     """
     plane = None if plane is None else whole("plane", plane)
     source = _find_file(Path(path).expanduser(), plane)
@@ -53,7 +53,7 @@ def load_cells(
         cells = open_record(source, plane=plane).cells
     else:
         try:
-            cells = _as_cells(_read(source, plane), source)
+            cells = _as_cells(_read(source, plane, shape), source)
             if shape is not None and isinstance(cells, UnframedCells):
                 cells = cells.in_frame(shape)
         except (OSError, ImportError):
@@ -78,9 +78,11 @@ def _find_file(path: Path, plane: int | None) -> Path:
     return next(iter([*path.glob("stat.npy"), *planes]), path)
 
 
-def _read(path: Path, plane: int | None) -> Regions:
+def _read(path: Path, plane: int | None, shape: tuple[int, int] | None) -> Regions:
     if path.is_dir():
         return imagej.read(path)
+    if path.suffix.lower() == ".isxd":
+        return inscopix.read(path)
     with path.open("rb") as file:
         head = file.read(16)
     if head.startswith((imagej.MAGIC, _ZIP_MAGIC)):
@@ -90,7 +92,8 @@ def _read(path: Path, plane: int | None) -> Regions:
     if head.startswith(labels.PNG_MAGIC):
         return labels.read_png(path)
     if head.startswith(hdf5.MAGIC):
-        return caiman.read(path)
+        with hdf5.open_hdf5(path) as opened:
+            return nwb.read(opened, plane, shape) if hdf5.nwb_type(opened) else caiman.read(opened)
     if head.startswith(npy.MAGIC):
         with path.open("rb") as file:
             *_, dtype = npy.read_header(file, path)
@@ -98,7 +101,8 @@ def _read(path: Path, plane: int | None) -> Regions:
     if path.suffix.lower() == ".json" or b"[" in head:
         return neurofinder.read(path)
     raise ValueError(
-        "it is not a record, ImageJ ROIs, a label image, or a suite2p, CaImAn or Neurofinder file"
+        "it is not a record, ImageJ ROIs, a label image, "
+        "or a suite2p, CaImAn, NWB, Inscopix or Neurofinder file"
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt.files._movies.lazy import is_lazy
 from oasis_rt.files.movie import Movie, open_movie
 from oasis_rt.imaging.registration import check_frame
 
@@ -85,6 +86,8 @@ class Recording:
 
 def _indexable(movie: Any, copy: Path) -> Any:
     if _is_path(movie) or (isinstance(movie, list | tuple) and movie and all(map(_is_path, movie))):
+        return open_movie(movie)
+    if is_lazy(movie) and not isinstance(movie, np.ndarray | Movie):
         return open_movie(movie)
     if isinstance(movie, np.ndarray) and movie.ndim != 3:
         raise ValueError(f"a movie must be 3-D (frames, rows, columns), but has shape {movie.shape}")

@@ -1,14 +1,13 @@
 """NPY, HDF5 and NWB movies."""
 
 import pickle
-from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import oasis_rt as rt
-from support import needs
+from support import needs, vendors
 from support.tiffs import cut, numbered
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -112,16 +111,7 @@ def test_hdf5_frames_that_were_never_written_are_not_invented(tmp_path, h5py):
 
 def test_nwb_series_with_a_rate_or_with_timestamps(tmp_path):
     pynwb = needs.module("pynwb")
-    nwb = pynwb.NWBFile("a test", "id", datetime(2020, 1, 1, tzinfo=UTC))
-    plane = nwb.create_imaging_plane(
-        name="plane",
-        optical_channel=pynwb.ophys.OpticalChannel(name="green", description="", emission_lambda=510.0),
-        device=nwb.create_device("microscope"),
-        description="layer 2",
-        excitation_lambda=920.0,
-        indicator="GCaMP",
-        location="V1",
-    )
+    nwb, plane = vendors.new_nwb()
     volumes = np.moveaxis(numbered(5, 7), 1, -1)
     for name, options in {
         "flat": {"data": numbered(5), "rate": 30.0},

@@ -36,6 +36,32 @@ def test_a_list_keeps_its_own_order(tmp_path, split):
     assert_array_equal(rt.open_movie([tmp_path / "part9.tif", tmp_path / "part8.tif"])[:2], split[[5, 0]])
 
 
+def test_a_list_that_is_only_sorted_is_read_like_a_pattern(tmp_path, split):
+    assert_array_equal(rt.open_movie(sorted(tmp_path.iterdir()))[:], split)
+
+
+def test_folders_may_be_joined(tmp_path):
+    for day, frames in zip((9, 10), numbered(2, 3), strict=True):
+        (tmp_path / f"day{day}").mkdir()
+        write_pages(tmp_path / f"day{day}/m.tif", frames)
+    for source in (
+        tmp_path / "day*",
+        sorted(tmp_path.iterdir()),
+        [tmp_path / "day9/*", tmp_path / "day10/*"],
+    ):
+        assert_array_equal(rt.open_movie(source)[:], numbered(6))
+    with pytest.raises(FileNotFoundError, match="such as day9"):
+        rt.open_movie(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["img_{t:03}_{other}.tif", "img_{t:03}_{word}.tif"])
+def test_names_along_an_unknown_axis_are_refused(tmp_path, name):
+    for t, other in np.ndindex(4, 2):
+        write_pages(tmp_path / name.format(t=t, other=other, word=("DAPI", "FITC")[other]), numbered(1))
+    with pytest.raises(ValueError, match=r"more than one axis.*pattern"):
+        rt.open_movie(tmp_path / "*.tif")
+
+
 @pytest.mark.parametrize(
     "key", [0, -1, np.int64(5), slice(3, 9), slice(None, None, -2), slice(7, 99), slice(4, 4), [11, 0, 5, 5]]
 )

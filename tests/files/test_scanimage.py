@@ -108,3 +108,31 @@ def test_older_headers(tmp_path, header):
     movie = rt.open_movie(write_pages(tmp_path / "m.tif", numbered(6), lambda _: header), channel=1)
     assert_array_equal(movie[:], numbered(6)[1::2])
     assert movie.frame_rate == 8
+
+
+@pytest.mark.parametrize(("repeats", "flyback", "averaged"), [(1, 2, 2), (1, 1, 2), (2, 1, 2), (4, 0, 3)])
+def test_averaging_that_blends_planes_is_refused(tmp_path, repeats, flyback, averaged):
+    settings = VOLUMES["2020"] | {
+        "hStackManager.framesPerSlice": repeats,
+        "hStackManager.numFramesPerVolume": 3 * repeats,
+        "hStackManager.numFramesPerVolumeWithFlyback": 3 * repeats + flyback,
+        "hScan2D.logAverageFactor": averaged,
+    }
+    path = write_scanimage(tmp_path / "m.tif", numbered(12, 2), settings, step=averaged)
+    with pytest.raises(ValueError, match=rf"blend planes.*every {averaged} frames \(logAverageFactor"):
+        rt.open_movie(path, channel=0, plane=0)
+
+
+def test_averaging_within_each_plane(tmp_path):
+    settings = VOLUMES["2020"] | {
+        "hStackManager.framesPerSlice": 2,
+        "hStackManager.numFramesPerVolume": 6,
+        "hStackManager.numFramesPerVolumeWithFlyback": 8,
+        "hScan2D.logAverageFactor": 2,
+        "hRoiManager.imagingFovUm": "[-10 -9;10 -9;10 9;-10 9]",
+    }
+    movie = rt.open_movie(
+        write_scanimage(tmp_path / "m.tif", numbered(12, 2), settings, step=2), channel=0, plane=1
+    )
+    assert_array_equal(movie[:], numbered(12, 2)[1::4, 0])
+    assert (movie.frame_rate, movie.pixel_size) == (30 / 8, (3, 2))

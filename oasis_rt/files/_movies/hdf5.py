@@ -14,13 +14,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt._checks import import_extra
-from oasis_rt.files._movies.arrays import ArrayPart, lay_out
-from oasis_rt.files._movies.part import Part, Selection, check_dtype, plausible_rate, warn_truncated
+from oasis_rt.files._movies.arrays import Layout, lay_out
+from oasis_rt.files._movies.part import Part, Selection, check_dtype, warn_truncated
+from oasis_rt.files._movies.scales import (
+    MICROMETRES,
+    Clock,
+    clock_of,
+    plausible_rate,
+    plausible_size,
+    stated_rate,
+)
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 _CHUNK_CACHE = {"rdcc_nbytes": 64 * 2**20, "rdcc_nslots": 10007}  # chunks often span many frames
-_RATE_NAMES = ("frame_rate", "imaging_rate", "rate", "fps", "fr", "fs")
-_NWB_AXES = {"TwoPhotonSeries": "TXYZ", "OnePhotonSeries": "TXYZ", "ImageSeries": "TXYC"}
+NWB_AXES = {"TwoPhotonSeries": "TXYZ", "OnePhotonSeries": "TXYZ", "ImageSeries": "TXYC"}
 
 
 class _Endless(io.FileIO):
@@ -59,41 +66,48 @@ def open_hdf5(path: Path) -> Iterator[Any]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _DatasetPart(ArrayPart):
+class _DatasetPart(Part):
+    layout: Layout
     name: str
 
     def frames(self, indices: Iterable[int]) -> Iterator[NDArray[Any]]:
         with open_hdf5(self.path) as file:
             data = file[self.name]
             for index in indices:
-                yield data[self.key(index)]
+                yield self.layout.take(data, index)
 
 
 def read(path: Path, selection: Selection) -> Part:
     with open_hdf5(path) as file:
         data = _choose(file, selection, path)
         check_dtype(path, data.dtype)
-        where, promised, frame_shape = lay_out(data.shape or (), _labels(data), selection, path)
-        n_frames = _stored(data, path.stat().st_size) if where[0] is None else promised
-        if n_frames < promised:
+        layout = lay_out(data.shape or (), _labels(data), selection, path)
+        n_frames = _stored(data, path.stat().st_size) if layout.where[0] is None else layout.n_frames
+        if n_frames < layout.n_frames:
             warn_truncated(path, n_frames)
+        clock = _clock(data, n_frames)
         return _DatasetPart(
             path=path,
             n_frames=n_frames,
-            frame_shape=frame_shape,
+            frame_shape=layout.frame_shape,
             dtype=data.dtype,
-            frame_rate=_rate(data),
-            where=where,
+            frame_rate=clock.rate,
+            numbers=clock.numbers,
+            pixel_size=_pixel_size(data),
+            layout=layout,
             name=data.name,
         )
 
 
-def _nwb_type(item: Any) -> str:
-    kind = item.attrs.get("neurodata_type", "")
-    return kind.decode() if isinstance(kind, bytes) else str(kind)
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
 
 
-def _walk(group: Any, seen: set[Any]) -> Iterator[str]:
+def nwb_type(item: Any) -> str:
+    return _text(item.attrs.get("neurodata_type", ""))
+
+
+def walk(group: Any, seen: set[Any]) -> Iterator[str]:
     """The paths of everything in the file. h5py's `visit` would read each array's whole index of chunks."""
     seen.add(group.id)
     for name in group:
@@ -101,14 +115,14 @@ def _walk(group: Any, seen: set[Any]) -> Iterator[str]:
             item = group[name]
             yield item.name.lstrip("/")
             if hasattr(item, "keys") and item.id not in seen:
-                yield from _walk(item, seen)
+                yield from walk(item, seen)
 
 
 def _choose(file: Any, selection: Selection, path: Path) -> Any:
     """The array that `dataset` names by its path, or by its series' name in NWB, or else the only movie."""
-    names = list(_walk(file, set()))
-    if _nwb_type(file):
-        movies = {name: file[name] for name in names if _nwb_type(file[name]) in _NWB_AXES}
+    names = list(walk(file, set()))
+    if nwb_type(file):
+        movies = {name: file[name] for name in names if nwb_type(file[name]) in NWB_AXES}
     else:
         movies = {name: file[name] for name in names if getattr(file[name], "ndim", 0) >= 3}
     wanted = (selection.dataset or "").strip("/")
@@ -133,7 +147,7 @@ def _choose(file: Any, selection: Selection, path: Path) -> Any:
 
 
 def _labels(data: Any) -> str:
-    if axes := _NWB_AXES.get(_nwb_type(data.parent)):
+    if axes := NWB_AXES.get(nwb_type(data.parent)):
         return axes[: data.ndim]
     return "".join(dimension.label[:1].upper() for dimension in data.dims)
 
@@ -161,14 +175,19 @@ def _stored(data: Any, file_size: int) -> int:
     return min(len(data), end)
 
 
-def _rate(data: Any) -> float | None:
+def _clock(data: Any, n_frames: int) -> Clock:
     series = data.parent
-    if _nwb_type(series) in _NWB_AXES:
-        if "starting_time" in series:
-            return plausible_rate(series["starting_time"].attrs.get("rate"))
-        times = series["timestamps"][:1000] if "timestamps" in series else []
-        return plausible_rate(np.median(np.diff(times)), period=True) if len(times) > 1 else None
-    stated = (
-        item.attrs[name] for item in (data, series, data.file) for name in _RATE_NAMES if name in item.attrs
-    )
-    return next((plausible_rate(np.squeeze(value)) for value in stated), None)
+    if nwb_type(series) not in NWB_AXES:
+        return Clock(stated_rate(data.attrs, series.attrs, data.file.attrs))
+    if "starting_time" in series:
+        return Clock(plausible_rate(series["starting_time"].attrs.get("rate")))
+    times = series["timestamps"][:n_frames] if "timestamps" in series else []
+    return clock_of(times) if len(times) == n_frames else Clock(clock_of(times).rate)
+
+
+def _pixel_size(data: Any) -> tuple[float, float] | None:
+    if (spacing := data.parent.get("imaging_plane/grid_spacing")) is not None:
+        unit = MICROMETRES.get(_text(spacing.attrs.get("unit", "meters")), 0)
+        return plausible_size(*spacing[:2] * unit)
+    steps = np.ravel(data.attrs.get("element_size_um", ()))  # as ilastik and Fiji write it: z, y, x
+    return plausible_size(*steps[-2:]) if steps.size >= 2 else None

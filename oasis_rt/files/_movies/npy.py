@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.files._movies.arrays import ArrayPart, lay_out
+from oasis_rt.files._movies.arrays import Layout, lay_out
 from oasis_rt.files._movies.part import Part, Selection, check_dtype, warn_truncated
 
 MAGIC = b"\x93NUMPY"
@@ -17,7 +17,8 @@ _FRAMES_PER_MAP = 16  # pages that were read count as our memory until the file 
 
 
 @dataclass(frozen=True, kw_only=True)
-class _MappedPart(ArrayPart):
+class _MappedPart(Part):
+    layout: Layout
     offset: int
     shape: tuple[int, ...]
     order: Literal["C", "F"]
@@ -26,7 +27,7 @@ class _MappedPart(ArrayPart):
         for count, index in enumerate(indices):
             if count % _FRAMES_PER_MAP == 0:
                 array = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
-            yield np.array(array[self.key(index)])
+            yield np.array(self.layout.take(array, index))
 
 
 def read_header(file: BinaryIO, path: Path) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -45,10 +46,11 @@ def read(path: Path, selection: Selection) -> Part:
         offset = file.tell()
     selection.refuse_dataset(path)
     check_dtype(path, dtype)
-    where, n_frames, frame_shape = lay_out(shape, None, selection, path)
+    layout = lay_out(shape, None, selection, path)
+    n_frames = layout.n_frames
     stored = (path.stat().st_size - offset) // dtype.itemsize
     if stored < math.prod(shape):
-        if fortran or where[0] is not None:
+        if fortran or layout.where[0] is not None:
             raise ValueError(f"{path} is truncated, and is stored in an order that leaves no frame whole")
         n_frames = stored // math.prod(shape[1:])
         shape = (n_frames, *shape[1:])
@@ -56,9 +58,9 @@ def read(path: Path, selection: Selection) -> Part:
     return _MappedPart(
         path=path,
         n_frames=n_frames,
-        frame_shape=frame_shape,
+        frame_shape=layout.frame_shape,
         dtype=dtype,
-        where=where,
+        layout=layout,
         offset=offset,
         shape=shape,
         order="F" if fortran else "C",

@@ -1,82 +1,150 @@
 """OME-TIFF, whose XML header says which page of which file holds each channel, plane and time point."""
 
 import dataclasses
+import functools
 import math
 import warnings
+from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
-from xml.etree.ElementTree import Element, fromstring
+from xml.etree.ElementTree import Element, fromstring, parse
 
 import numpy as np
+import tifffile
 
-from oasis_rt.files._movies.part import SECONDS, Part, Selection, check_size, plausible_rate
-from oasis_rt.files._movies.tiff_pages import Pages
+from oasis_rt.files._movies.part import MOST_CHANNELS, Part, Selection, check_size, damage_reported
+from oasis_rt.files._movies.scales import MICROMETRES, SECONDS, clock_of, plausible_rate, plausible_size
+from oasis_rt.files._movies.sets import FileSet, Image, Only, choose, from_zero, pick_group, read_tiffs
+from oasis_rt.files._movies.tiff_pages import Pages, count_pages, open_tiff
+
+SUFFIX = ".ome"  # of a header that has a file to itself
+_LEAST_PAGE_BYTES = 32
 
 
-def header(pages: Pages) -> Element | None:
-    """The XML header, unless there is none or it leaves the description of the pixels to another file."""
-    if not pages.first.is_ome:
+def header(page: tifffile.TiffPage) -> Element | None:
+    """The XML, if it describes pixels or says which file does."""
+    if not page.is_ome:
         return None
-    root = fromstring(pages.first.description)
-    return None if root.find("{*}Image/{*}Pixels") is None else root
+    root = fromstring(page.description)
+    return None if root.find("{*}Image/{*}Pixels") is None and root.find("{*}BinaryOnly") is None else root
 
 
-def read(pages: Pages, root: Element, selection: Selection) -> Part:
+def header_of(path: Path) -> Element | None:
+    with damage_reported(path, "OME"):
+        if path.suffix.lower() in (SUFFIX, ".xml"):
+            return parse(path).getroot()
+        with open_tiff(path) as tiff:
+            return header(tiff.pages.first) if tiff.pages else None
+
+
+def master_of(root: Element, path: Path) -> Path | None:
+    """The file to which this header leaves the description of the pixels."""
+    link = root.find("{*}BinaryOnly")
+    if link is None or root.find("{*}Image/{*}Pixels") is not None:
+        return None
+    return _beside(path, link.get("MetadataFile") or "its master file")
+
+
+def find(path: Path) -> FileSet | None:
+    """The recording that this file is one of, unless it stands alone."""
+    root, source = header_of(path), path
+    if root is not None and (master := master_of(root, path)) is not None:
+        root, source = header_of(master) if master.is_file() else None, master
+    if root is None:
+        return None
+    files = {source, *_files(root, source).values()}
+    return FileSet(files, functools.partial(_read_set, root, source)) if {path} < files else None
+
+
+def _read_set(root: Element, source: Path, selection: Selection, only: Only) -> Part:
+    with damage_reported(source, "OME"):
+        return read(root, source, selection, only)
+
+
+def read(root: Element, source: Path, selection: Selection, only: Only = None) -> Part:
     images = root.findall("{*}Image")
     names = [image.get("Name") or str(number) for number, image in enumerate(images)]
     if len(set(names)) < len(names):
         names = [str(number) for number in range(len(images))]
-    pixels = images[names.index(selection.pick_dataset(names, pages.path))].findall("{*}Pixels")[0]
+    files = _files(root, source)
+    groups = {name: image.findall("{*}Pixels")[0] for name, image in zip(names, images, strict=True)}
+    if only is not None and selection.dataset is None:
+        groups = {
+            name: pixels
+            for name, pixels in groups.items()
+            if any(files[entry] in only for entry in pixels.iterfind("{*}TiffData"))
+        }
+    pixels = pick_group(groups, selection, source)
 
+    present = next((file for file in map(files.get, pixels) if file and file.is_file()), source)
+    with open_tiff(present) as tiff:
+        pages = Pages(tiff, present)
+    listed = list(_images(pixels, files, source, pages))
+    if len(images) == 1 and set(files.values()) <= {source} and (extra := pages.n_pages - len(listed)) > 0:
+        warnings.warn(
+            f"{source} has {extra} pages that its OME header omits; they are not read", stacklevel=2
+        )
+    is_colour = pages.samples > 1 and not any(image.channel for image in listed)
+    chosen = choose(
+        listed, dataclasses.replace(selection, channel=None) if is_colour else selection, source, only
+    )
+    part = read_tiffs(chosen, selection, source)
+    return dataclasses.replace(
+        part, frame_rate=_rate(pixels), pixel_size=_pixel_size(pixels), numbers=from_zero(part.numbers)
+    )
+
+
+def _beside(path: Path, name: str) -> Path:
+    return path.with_name(PureWindowsPath(name).name)
+
+
+def _files(root: Element, source: Path) -> dict[Element, Path]:
+    """The file that each TiffData entry speaks of."""
+    links = {entry: entry.find("{*}UUID") for entry in root.iterfind("{*}Image/{*}Pixels/{*}TiffData")}
+    names = {link.get("FileName") for link in links.values() if link is not None}
+    beside = {name: _beside(source, name) for name in names if name}
+    if len(names) == 1 and source.suffix.lower() not in (SUFFIX, ".xml"):  # a lone file may have been renamed
+        beside = {}
+    return {
+        entry: source
+        if link is None or link.text == root.get("UUID", "")
+        else beside.get(link.get("FileName", ""), source)
+        for entry, link in links.items()
+    }
+
+
+def _images(pixels: Element, files: dict[Element, Path], source: Path, pages: Pages) -> Iterator[Image]:
     sizes = {label: int(pixels.attrib[f"Size{label}"]) for label in "TZC"}
     sizes["C"] = max(sizes["C"] // pages.samples, 1)
-    axes = [(label, sizes[label]) for label in reversed(pixels.attrib["DimensionOrder"][2:])]
-    check_size(pages.path, pages.frame_shape, math.prod(sizes.values()))
-    *wanted, sample = selection.locate([*axes, ("C", pages.samples)], pages.path)
-
-    entries, companions = _entries(pixels, root, pages.path)
-    placed = _place(entries, axes, pages)
-    if len(images) == 1 and not companions and (extra := pages.n_images // pages.samples - len(placed)) > 0:
-        warnings.warn(
-            f"{pages.path} has {extra} pages that its OME header omits; they are not read", stacklevel=2
-        )
-    ordinals = np.array(sorted(placed), np.int64)
-    chosen = np.ones(len(ordinals), bool)
-    for coordinates, index in zip(
-        np.unravel_index(ordinals, [size for _, size in axes]), wanted, strict=True
-    ):
-        chosen &= index is None or coordinates == index
-    numbers = [placed[ordinal] * pages.samples + (sample or 0) for ordinal in ordinals[chosen].tolist()]
-    return dataclasses.replace(pages.part(numbers, _rate(pixels)), companions=companions)
-
-
-def _entries(pixels: Element, root: Element, path: Path) -> tuple[list[Element], tuple[Path, ...]]:
-    """The TiffData entries that speak of this file, and the other files that the rest speak of."""
-    entries = pixels.findall("{*}TiffData") or [Element("TiffData")]
-    links = [entry.find("{*}UUID") for entry in entries]
-    files = [None if link is None else link.get("FileName") for link in links]
-    if len(set(files)) == 1 and len(root.findall("{*}Image")) == 1:  # a lone file may have been renamed
-        return entries, ()
-    own, others = [], set()
-    for entry, link, file in zip(entries, links, files, strict=True):
-        if link is None or file == path.name or link.text == root.get("UUID", ""):
-            own.append(entry)
-        elif file:
-            others.add(path.with_name(PureWindowsPath(file).name))
-    return own, tuple(others)
-
-
-def _place(entries: list[Element], axes: list[tuple[str, int]], pages: Pages) -> dict[int, int]:
-    """The page of each image that this file holds, by the image's ordinal in the order of `axes`."""
-    shape = [size for _, size in axes]
-    total, n_pages = math.prod(shape), pages.n_images // pages.samples
-    placed: dict[int, int] = {}
-    for entry in entries:
-        first = int(np.ravel_multi_index([int(entry.get(f"First{label}", 0)) for label, _ in axes], shape))
-        page = int(entry.get("IFD", 0))
+    order = pixels.attrib["DimensionOrder"][:1:-1]
+    shape, total = [sizes[label] for label in order], math.prod(sizes.values())
+    check_size(source, pages.frame_shape, total)
+    roles = "TZC"
+    if sizes["T"] == 1:  # as in Selection: converters call the frames of a plain stack slices, or channels
+        roles = "ZTC" if sizes["Z"] > 1 else "CZT" if sizes["C"] > MOST_CHANNELS else roles
+    strides = {label: math.prod(shape[order.index(label) + 1 :]) for label in order}
+    is_set = len(set(files.values())) > 1
+    for entry in pixels.findall("{*}TiffData") or [Element("TiffData")]:
+        path, page = files.get(entry, source), int(entry.get("IFD", 0))
+        first = int(np.ravel_multi_index([int(entry.get(f"First{label}", 0)) for label in order], shape))
         count = min(int(entry.get("PlaneCount", 1 if "IFD" in entry.attrib else total)), total - first)
-        pages.truncated |= page + count > n_pages
-        placed.update(enumerate(range(max(page, 0), min(page + count, n_pages)), first))
-    return placed
+        if count > 1 and "PlaneCount" not in entry.attrib and is_set:
+            count = min(count, count_pages(path) or 1)  # the default is all pages of that file
+        elif count > 1:  # a damaged header must not fill the memory
+            room = path.stat().st_size // _LEAST_PAGE_BYTES if path.is_file() else 0
+            count = min(count, room + total // sizes[roles[0]])
+        for step in range(count if page >= 0 else 0):
+            time, plane, channel = ((first + step) // strides[label] % sizes[label] for label in roles)
+            yield Image(time, plane, channel, path, page + step)
+
+
+def _pixel_size(pixels: Element) -> tuple[float, float] | None:
+    return plausible_size(
+        *(
+            float(pixels.get(f"PhysicalSize{label}", 0))
+            * MICROMETRES.get(pixels.get(f"PhysicalSize{label}Unit", "um"), 0)
+            for label in "YX"
+        )
+    )
 
 
 def _rate(pixels: Element) -> float | None:
@@ -85,5 +153,4 @@ def _rate(pixels: Element) -> float | None:
         float(plane.attrib["DeltaT"]) * SECONDS.get(plane.get("DeltaTUnit", "s"), 0)
         for plane in pixels.findall("{*}Plane[@DeltaT][@TheZ='0'][@TheC='0']")
     )
-    measured = np.median(np.diff(times)) if len(times) > 1 else None
-    return plausible_rate(period, period=True) or plausible_rate(measured, period=True)
+    return plausible_rate(period, period=True) or clock_of(times).rate

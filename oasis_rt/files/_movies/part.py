@@ -1,10 +1,12 @@
 """What every movie reader is asked for, and what it gives back."""
 
-import math
+import bisect
+import itertools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +16,6 @@ from numpy.typing import NDArray
 MAX_PIXELS = 2**26  # in one frame: 8192 x 8192
 MAX_IMAGES = 2**31  # in one file
 MOST_CHANNELS = 4  # where nothing else tells channels from frames or from columns
-SECONDS = {
-    "s": 1.0,
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "us": 1e-6,
-    "\u00b5s": 1e-6,
-    "ns": 1e-9,
-    "min": 60.0,
-    "h": 3600.0,
-}
 
 Axes = Sequence[tuple[str, int]]  # (T, C or Z; anything else is unlabelled) and length, slowest first
 
@@ -32,20 +24,76 @@ class NoFrames(ValueError):
     """The file ends before its first frame."""
 
 
+class Damaged(ValueError):
+    """The file cannot be made sense of."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Part(ABC):
-    """The frames that one file gives to a movie. It holds no open file, so threads may share it."""
+    """The frames that one or more files give to a movie. It holds no open file, so threads may share it."""
 
     path: Path
     n_frames: int
     frame_shape: tuple[int, int]
     dtype: np.dtype[Any]
     frame_rate: float | None = None
-    companions: tuple[Path, ...] = ()  # other files that the header counts as part of the recording
+    pixel_size: tuple[float, float] | None = None  # micrometres from row to row, and column to column
+    numbers: NDArray[np.int64] | None = field(default=None, compare=False)  # these skip any lost frames
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return (self.path,)
 
     @abstractmethod
     def frames(self, indices: Iterable[int]) -> Iterator[NDArray[Any]]:
         """Open the file and read these frames. Each is a new array."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Joined(Part):
+    parts: tuple[Part, ...]
+    starts: tuple[int, ...]
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return tuple(path for part in self.parts for path in part.paths)
+
+    def frames(self, indices: Iterable[int]) -> Iterator[NDArray[Any]]:
+        for number, run in itertools.groupby(indices, lambda index: bisect.bisect(self.starts, index) - 1):
+            start = self.starts[number]
+            yield from self.parts[number].frames(index - start for index in run)
+
+
+def join(parts: Iterable[Part | None], source: Path) -> Part:
+    """One part after another."""
+    filled = tuple(part for part in parts if part is not None and part.n_frames)
+    if not filled:
+        raise NoFrames(f"{source} holds no frames")
+    first = filled[0]
+    if len(filled) == 1:
+        return first
+    for part in filled:
+        if part.frame_shape != first.frame_shape:
+            raise ValueError(
+                f"{part.path} has frames of shape {part.frame_shape}, but those of {first.path} are "
+                f"{first.frame_shape}: they are not one recording"
+            )
+    *starts, n_frames = 0, *itertools.accumulate(part.n_frames for part in filled)
+    numbers = None
+    if any(part.numbers is not None for part in filled):
+        own = [np.arange(part.n_frames) if part.numbers is None else part.numbers for part in filled]
+        numbers = np.cumsum(np.concatenate([np.diff(each, prepend=-1) for each in own])) - 1
+    return _Joined(
+        path=first.path,
+        n_frames=n_frames,
+        frame_shape=first.frame_shape,
+        dtype=np.result_type(*{part.dtype for part in filled}),
+        frame_rate=next((part.frame_rate for part in filled if part.frame_rate), None),
+        pixel_size=next((part.pixel_size for part in filled if part.pixel_size), None),
+        numbers=numbers,
+        parts=filled,
+        starts=tuple(starts),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +103,7 @@ class Selection:
     channel: int | None = None
     plane: int | None = None
     dataset: str | None = None
+    axes: str | None = None
     settled: frozenset[str] = frozenset()
 
     def pick(self, option: str, count: int, path: Path, *, hint: str = "") -> int:
@@ -85,6 +134,10 @@ class Selection:
     def refuse_dataset(self, path: Path) -> None:
         if self.dataset is not None:
             raise ValueError(f"dataset= does not apply to {path}, which holds one movie")
+
+    def refuse_axes(self, path: Path) -> None:
+        if self.axes is not None:
+            raise ValueError(f"axes= is for arrays, and does not apply to {path}")
 
     def locate(self, axes: Axes, path: Path) -> list[int | None]:
         """The index to take along each axis, with None for the axis of time."""
@@ -148,13 +201,17 @@ def check_dtype(path: Path, dtype: np.dtype[Any] | None) -> np.dtype[Any]:
     return dtype
 
 
-def plausible_rate(value: Any, *, period: bool = False) -> float | None:
-    """A header's rate (or period in seconds) in hertz, or None if it is missing or makes no sense."""
+@contextmanager
+def damage_reported(path: Path, kind: str) -> Iterator[None]:
+    """Each library and header fails in its own ways. An error that names the file's folder is ours."""
     try:
-        rate = 1 / float(value) if period else float(value)
-    except (TypeError, ValueError, ZeroDivisionError):
-        return None
-    return rate if 0 < rate < math.inf else None
+        yield
+    except (ImportError, MemoryError, FileNotFoundError, PermissionError, Warning):
+        raise
+    except Exception as error:
+        if type(error) in (ValueError, NoFrames, Damaged) and str(path.parent) in str(error):
+            raise
+        raise Damaged(f"{path} is damaged, or cannot be read as {kind}: {error!r}") from error
 
 
 def warn_truncated(path: Path, n_frames: int, *, note: str = "") -> None:

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from oasis_rt.files._movies.part import MAX_IMAGES, Part, Selection, plausible_rate
+from oasis_rt.files._movies.part import MAX_IMAGES, Part, Selection
+from oasis_rt.files._movies.scales import plausible_rate, plausible_size
 from oasis_rt.files._movies.tiff_pages import Pages
 
 _HEADER_MAGIC = 0x07030301
@@ -129,7 +130,7 @@ def _channels(pages: Pages, settings: Settings) -> list[int]:
     """The saved channels. Tools that copy single channels out of a file name one on each page."""
     channels = settings.channels
     if len(channels) == 1:
-        for number in range(1, min(pages.n_images // pages.samples, 4)):
+        for number in range(1, min(pages.n_pages, 4)):
             named = Settings(pages.page(number)).channels
             if len(named) != 1 or named[0] in channels:
                 break
@@ -152,6 +153,13 @@ def _scan_rate(settings: Settings) -> float | None:
     )
 
 
+def _pixel_size(settings: Settings, frame_shape: tuple[int, int]) -> tuple[float, float] | None:
+    corners = settings.numbers("hRoiManager.imagingFovUm")  # x and y of each
+    if len(corners) != 8 or settings.number("hRoiManager.mroiEnable") == 1:
+        return None
+    return plausible_size(np.ptp(corners[1::2]) / frame_shape[0], np.ptp(corners[::2]) / frame_shape[1])
+
+
 def read(pages: Pages, settings: Settings, selection: Selection) -> Part:
     channels, volume = _channels(pages, settings), _volume(settings)
     names = ", ".join(f"{position} is ScanImage's channel {name}" for position, name in enumerate(channels))
@@ -159,12 +167,16 @@ def read(pages: Pages, settings: Settings, selection: Selection) -> Part:
     plane = selection.pick("plane", volume.planes, pages.path)
 
     averaged = settings.count("hScan2D.logAverageFactor", "acqNumAveragedFrames", "acq.numAvgFramesSave")
-    if volume.length > 1 and volume.repeats % averaged:
-        averaged = 1
-    rate = _scan_rate(settings)
+    if volume.length > 1 and (volume.repeats % averaged or volume.length % averaged):
+        raise ValueError(
+            f"{pages.path} has pages that blend planes, which cannot be undone: ScanImage averaged every "
+            f"{averaged} frames (logAverageFactor), and that must divide both the {volume.repeats} of each "
+            f"plane and the {volume.length} of a volume, flyback included"
+        )
+    rate, size = _scan_rate(settings), _pixel_size(settings, pages.frame_shape)
     images = range(channel, pages.n_images, len(channels))
     if volume.length == 1:
-        return pages.part(images, rate and rate / averaged)
+        return pages.part(images, rate and rate / averaged, size)
 
     scanned = (np.arange(len(images)) + _frames_before(pages.first) // averaged) * averaged
     chosen = scanned % volume.length // volume.repeats == plane
@@ -177,4 +189,4 @@ def read(pages: Pages, settings: Settings, selection: Selection) -> Part:
             f"{pages.path} visits each plane in bursts: its frames are unevenly spaced", stacklevel=2
         )
         rate = None
-    return pages.part(np.array(images)[chosen].tolist(), rate)
+    return pages.part(np.array(images)[chosen].tolist(), rate, size)

@@ -3,37 +3,41 @@
 import json
 import math
 from pathlib import Path
-from xml.etree.ElementTree import ParseError
 
 from oasis_rt.files._movies import ome, scanimage
-from oasis_rt.files._movies.part import SECONDS, Axes, Part, Selection, plausible_rate
+from oasis_rt.files._movies.part import Axes, Part, Selection, damage_reported
+from oasis_rt.files._movies.scales import MICROMETRES, SECONDS, plausible_rate, plausible_size
 from oasis_rt.files._movies.tiff_pages import Pages, open_tiff
 
 MAGICS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def read(path: Path, selection: Selection) -> Part:
-    with open_tiff(path) as tiff:
-        try:
-            return _read_pages(Pages(tiff, path), selection)
-        except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, ParseError) as error:
-            if str(path) in str(error):  # one of ours, which says it all
-                raise
-            raise ValueError(f"the header of {path} is damaged: {error!r}") from error
+    with open_tiff(path) as tiff, damage_reported(path, "TIFF"):
+        return _read_pages(Pages(tiff, path), selection)
 
 
 def _read_pages(pages: Pages, selection: Selection) -> Part:
-    if (root := ome.header(pages)) is not None:
-        return ome.read(pages, root, selection)
+    root = ome.header(pages.first)
+    master = None if root is None else ome.master_of(root, pages.path)
+    if master is None:
+        selection.refuse_axes(pages.path)
+        if root is not None:
+            return ome.read(root, pages.path, selection)
+    elif selection.axes != "TYX":
+        raise ValueError(
+            f"{pages.path} leaves its channels and planes to {master.name}, which is missing, damaged or "
+            "omits it: restore that file or, if each page is a time point, give axes='TYX' (--axes TYX)"
+        )
     selection.refuse_dataset(pages.path)
     if not pages.first.is_imagej and (settings := scanimage.Settings(pages.first)):
         return scanimage.read(pages, settings, selection)
-    axes, rate = _imagej_axes(pages) if pages.first.is_imagej else (_shaped_axes(pages), None)
+    axes, rate, size = _imagej_header(pages) if pages.first.is_imagej else (_shaped_axes(pages), None, None)
     pages.expect(math.prod(length for _, length in axes))
-    return pages.part(selection.among(axes, pages.n_images, pages.path), rate)
+    return pages.part(selection.among(axes, pages.n_images, pages.path), rate, size)
 
 
-def _imagej_axes(pages: Pages) -> tuple[Axes, float | None]:
+def _imagej_header(pages: Pages) -> tuple[Axes, float | None, tuple[float, float] | None]:
     header = dict(line.partition("=")[::2] for line in pages.first.description.splitlines())
     frames, slices, channels = (int(header.get(key, 1)) for key in ("frames", "slices", "channels"))
     if frames * slices * channels == 1:
@@ -41,12 +45,14 @@ def _imagej_axes(pages: Pages) -> tuple[Axes, float | None]:
     axes = [("T", frames), ("Z", slices), ("C", channels * pages.samples)]
     # ImageJ's `fps` is the speed of playback, not of acquisition.
     rate = plausible_rate(header.get("finterval"), period=True)
-    return axes, rate and rate / SECONDS.get(header.get("tunit", ""), 1.0)
+    unit = MICROMETRES.get(header.get("unit", "").replace("\\u00B5", "u"), 0)
+    size = plausible_size(*(each and unit / each for each in reversed(pages.first.resolution)))
+    return axes, rate and rate / SECONDS.get(header.get("tunit", ""), 1.0), size
 
 
 def _shaped_axes(pages: Pages) -> Axes:
     """The axes of the array that tifffile saved, or else one frame to a page."""
-    plain = [("T", pages.n_images // pages.samples), ("C", pages.samples)]
+    plain = [("T", pages.n_pages), ("C", pages.samples)]
     description = pages.first.shaped_description or ""
     if not description.startswith("{"):
         return plain

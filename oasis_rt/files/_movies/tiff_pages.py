@@ -1,10 +1,12 @@
 """Where the images of a TIFF file lie, how many of them are whole, and how to decode them."""
 
+import logging
 import math
 import struct
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,24 +16,49 @@ import tifffile
 from numpy.typing import NDArray
 
 from oasis_rt._checks import import_extra
-from oasis_rt.files._movies.part import MAX_IMAGES, NoFrames, Part, check_dtype, check_size, warn_truncated
+from oasis_rt.files._movies.part import (
+    MAX_IMAGES,
+    Damaged,
+    NoFrames,
+    Part,
+    check_dtype,
+    check_size,
+    warn_truncated,
+)
+from oasis_rt.files._movies.raw import RawPart
 
 _MAX_SAMPLES = 64  # colour components of one page
+
+_reading = ContextVar("reading", default=False)
+logging.getLogger("tifffile").addFilter(lambda _: not _reading.get())
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """tifffile remarks on each odd tag of each page. We report the damage that matters."""
+    token = _reading.set(True)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _reading.reset(token)
 
 
 @contextmanager
 def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
     """Open a file without the repairs for which tifffile would load every page."""
     try:
-        tiff = tifffile.TiffFile(path, is_scanimage=False, is_lsm=False, is_ndpi=False)
+        with quietly():
+            tiff = tifffile.TiffFile(path, is_scanimage=False, is_lsm=False, is_ndpi=False)
     except OSError:
         raise
     except Exception as error:  # a damaged header fails in many ways
-        raise ValueError(f"{path} is not a readable TIFF file: {error}") from error
+        raise Damaged(f"{path} is not a readable TIFF file: {error}") from error
     with tiff:
         yield tiff
 
 
+@quietly()
 def _page_at(tiff: tifffile.TiffFile, offset: int) -> tifffile.TiffPage:
     tiff.filehandle.seek(offset)
     return tifffile.TiffPage(tiff, index=0)
@@ -49,6 +76,7 @@ class _PagedPart(Part):
                 number, sample = divmod(int(self.images[index]), self.samples)
                 yield self._decode(tiff, number)[sample]
 
+    @quietly()
     def _decode(self, tiff: tifffile.TiffFile, number: int) -> NDArray[Any]:
         try:
             page = _page_at(tiff, self.page_offsets[number])
@@ -61,21 +89,6 @@ class _PagedPart(Part):
         except Exception as error:  # each codec has its own exception
             raise ValueError(f"page {number} of {self.path} cannot be read: {error}") from error
         return np.moveaxis(pixels, -1, 2).reshape(self.samples, *self.frame_shape)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _RunPart(Part):
-    start: int  # the byte from which uncompressed images follow one another
-    images: Sequence[int]
-
-    def frames(self, indices: Iterable[int]) -> Iterator[NDArray[Any]]:
-        with self.path.open("rb") as file:
-            for index in indices:
-                frame = np.empty(self.frame_shape, self.dtype)
-                file.seek(self.start + self.images[index] * frame.nbytes)
-                if file.readinto(frame.data) != frame.nbytes:
-                    raise OSError(f"{self.path} has become shorter since it was opened")
-                yield frame
 
 
 def _is_whole(page: tifffile.TiffPage) -> bool:
@@ -117,10 +130,19 @@ class Pages:
                 self._read_as_run(n_images)
             self.truncated = self.n_images < n_images
 
+    @property
+    def n_pages(self) -> int:
+        return self.n_images // self.samples
+
     def page(self, number: int) -> tifffile.TiffPage:
         return _page_at(self._tiff, self._offsets[number])
 
-    def part(self, images: Sequence[int], frame_rate: float | None = None) -> Part:
+    def part(
+        self,
+        images: Sequence[int],
+        frame_rate: float | None = None,
+        pixel_size: tuple[float, float] | None = None,
+    ) -> Part:
         if self.truncated:
             note = "" if self.first.description else " (with no description, as one channel of one plane)"
             warn_truncated(self.path, len(images), note=note)
@@ -129,10 +151,11 @@ class Pages:
             "n_frames": len(images),
             "frame_shape": self.frame_shape,
             "frame_rate": frame_rate,
+            "pixel_size": pixel_size,
         }
         if self._raw_start is not None:
             dtype = self.dtype.newbyteorder(self._tiff.byteorder)
-            return _RunPart(**common, dtype=dtype, start=self._raw_start, images=images)
+            return RawPart(**common, dtype=dtype, start=self._raw_start, images=images)
         return _PagedPart(
             **common, dtype=self.dtype, page_offsets=self._offsets, samples=self.samples, images=images
         )
@@ -189,3 +212,12 @@ class Pages:
             return _is_whole(self.first if offset == self.first.offset else _page_at(self._tiff, offset))
         except Exception:  # as in open_tiff
             return False
+
+
+def count_pages(path: Path) -> int:
+    """0 for a file that is missing or damaged, which is reported when its frames are wanted."""
+    try:
+        with open_tiff(path) as tiff:
+            return Pages(tiff, path).n_pages
+    except (FileNotFoundError, ValueError):
+        return 0

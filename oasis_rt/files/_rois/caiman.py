@@ -1,28 +1,25 @@
 """The HDF5 file in which CaImAn saves its results."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.files._movies.hdf5 import open_hdf5
 from oasis_rt.files._rois.regions import Region, Regions
 
 _MAX_VALUES = 2**28  # in one array
 
 
-def read(path: Path) -> Regions:
-    with open_hdf5(path) as file:
-        if "estimates/A" not in file:
-            raise ValueError("it has no estimates/A, so it is not a CaImAn result")
-        shapes = (_numbers(file, name) for name in ("dims", "estimates/dims", "params/data/dims"))
-        shape: list[int] = next((each.astype(int).tolist() for each in shapes if each is not None), [])
-        if len(shape) != 2:
-            raise ValueError(f"its dims are {shape or 'missing'}, not the rows and columns of one plane")
-        n_pixels, footprints = _columns(file)
-        accepted = _numbers(file, "estimates/idx_components")
+def read(file: Any) -> Regions:
+    if "estimates/A" not in file:
+        raise ValueError("it has no estimates/A, so it is not a CaImAn result")
+    shapes = (_numbers(file, name) for name in ("dims", "estimates/dims", "params/data/dims"))
+    shape: list[int] = next((each.astype(int).tolist() for each in shapes if each is not None), [])
+    if len(shape) != 2:
+        raise ValueError(f"its dims are {shape or 'missing'}, not the rows and columns of one plane")
+    n_pixels, footprints = _columns(file)
+    accepted = _numbers(file, "estimates/idx_components")
     if n_pixels != math.prod(shape):
         raise ValueError(f"its footprints have {n_pixels} pixels, but its dims are {shape}")
     regions = []
