@@ -1,7 +1,7 @@
 """OnlineOasis and SpikeDetector: speed beside oasis-deconv, memory, and accuracy against lag.
 
 pip install oasis-deconv
-python benchmarks/online.py [speed | memory | lag]
+python benchmarks/online.py [speed | detector | memory | lag]
 """
 
 import resource
@@ -22,17 +22,12 @@ from support.ar_traces import simulate
 MODELS = {"AR(1)": (0.95, 0.3, 2.4), "AR(2)": ((1.7, -0.712), 1.0, 25.0)}
 LAGS = (0, 1, 2, 3, 5, 10, 20)
 NEURONS = 10_000
+CELLS = 450
 
 
 def step_through(stepper: OnlineOasis | SpikeDetector, frames: np.ndarray) -> None:
     for samples in frames:
         stepper.step(samples)
-
-
-def nanoseconds_per_sample(stepper: OnlineOasis | SpikeDetector, frames: np.ndarray) -> float:
-    """The best of many short runs, each on new frames."""
-    chunks = iter(np.array_split(frames, 30))
-    return best_seconds(lambda: step_through(stepper, next(chunks)), 30) * 30e9 / frames.size
 
 
 def speed() -> None:
@@ -57,13 +52,19 @@ def speed() -> None:
         print(f"OnlineOasis {name}, {NEURONS} neurons, lag 5: {np.median(ours):.1f} ns")
         print(f"  {middle:.2f} of oasisAR1; 80% of turns from {low:.2f} to {high:.2f}")
 
-    detector = SpikeDetector(500, frame_rate=30)
-    frames = np.ascontiguousarray(simulate(noise=0.2, shape=(500, 900))[0].T)
-    step_through(detector, frames[:300])
-    step = nanoseconds_per_sample(detector, frames[300:]) * 500 / 1e3
-    add = best_seconds(lambda: detector.add(baseline=0, noise=1), 20) * 1e6
-    remove = best_seconds(lambda: detector.remove([0]), 20) * 1e6
-    print(f"SpikeDetector, 500 neurons: step {step:.1f} us, add {add:.0f} us, remove {remove:.0f} us")
+
+def detector() -> None:
+    frames = np.ascontiguousarray(simulate(noise=0.2, shape=(CELLS, 3300))[0].T)
+    detectors = {name: SpikeDetector(CELLS, frame_rate=30, trigger=name) for name in ("kalman", "oasis")}
+    seconds = [
+        [best_seconds(partial(step_through, each, chunk), 1) / len(chunk) for each in detectors.values()]
+        for chunk in np.split(frames, 110)
+    ]
+    for name, step in zip(detectors, 1e6 * np.min(seconds[10:], axis=0), strict=True):
+        print(f"SpikeDetector, {CELLS} neurons, trigger={name}: {step:.1f} us a step")
+    add = best_seconds(lambda: detectors["kalman"].add(baseline=0, noise=1), 20) * 1e6
+    remove = best_seconds(lambda: detectors["kalman"].remove([0]), 20) * 1e6
+    print(f"  add {add:.0f} us, remove {remove:.0f} us")
 
 
 def memory() -> None:
@@ -73,6 +74,11 @@ def memory() -> None:
         bank = OnlineOasis(NEURONS, g=g, lam=lam, lag=5)
         print(f"OnlineOasis {name}, lag 5: {tracemalloc.get_traced_memory()[0] / bank.n:.0f} bytes a neuron")
         tracemalloc.stop()
+
+    tracemalloc.start()
+    cells = SpikeDetector(NEURONS, frame_rate=30)
+    print(f"SpikeDetector, 30 Hz: {tracemalloc.get_traced_memory()[0] / cells.n:.0f} bytes a neuron")
+    tracemalloc.stop()
 
     bank, peaks = OnlineOasis(1, g=0.95, lam=2.4, lag=5), []
     for start in range(0, 10_000_000, 100_000):
@@ -102,6 +108,6 @@ def correlation(estimates: np.ndarray, truth: np.ndarray) -> float:
 
 
 if __name__ == "__main__":
-    for part in (memory, speed, lag):
+    for part in (memory, speed, detector, lag):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -1,4 +1,4 @@
-"""Accuracy of SpikeDetector: recorded neurons, its one setting, white noise, and unseen data sets.
+"""Accuracy of SpikeDetector: recorded neurons, its settings, noise alone, and unseen data sets.
 
 python benchmarks/triggers.py
 """
@@ -22,7 +22,9 @@ Scores = dict[str, dict[str, float]]
 SCORER = shared_tool("score_spikes")
 DATA_SETS = recorded_data_sets(SCORER, SHARED / "data" / "paired")
 TOLERANCES = (0.05, 0.5, 5.0)
-SAFEGUARDS = {"warm_up", "refractory", "longest_gap", "overshoot"}  # not chosen for accuracy
+TRIGGERS = ("kalman", "oasis")
+# Not chosen for accuracy.
+FIXED = {"warm_up", "refractory", "longest_gap", "overshoot", "lag", "longest_lag", "rise_time", "slowness"}
 CANDIDATES = 40
 
 
@@ -40,50 +42,79 @@ def show_all(scores: Scores) -> None:
         show(name, row)
 
 
-def white_noise_rate(frame_rate: float, tolerated: float) -> float:
+def white_noise_rate(frame_rate: float, tolerated: float, trigger: str) -> float:
     frames = int(np.clip(600 * frame_rate, 6000, 30_000))
     noise = np.random.default_rng(0).standard_normal((128, frames))
-    detector = SpikeDetector(128, frame_rate=frame_rate, false_triggers_per_minute=tolerated)
-    return float(fire(detector, noise).mean() * frame_rate * 60)
+    return triggers_a_minute(noise, frame_rate, false_triggers_per_minute=tolerated, trigger=trigger)
 
 
-def scores_with_random_priors(rng: np.random.Generator) -> Scores:
+def triggers_a_minute(noise: np.ndarray, frame_rate: float, **settings: object) -> float:
+    return float(
+        fire(SpikeDetector(len(noise), frame_rate=frame_rate, **settings), noise).mean() * frame_rate * 60
+    )
+
+
+def heavy_tails() -> dict[str, np.ndarray]:
+    rng, shape = np.random.default_rng(0), (64, 9000)
+    return {
+        "Student's t, 3": rng.standard_t(3, shape),
+        "1 in 200 is 10 higher": rng.standard_normal(shape) + 10 * (rng.random(shape) < 1 / 200),
+        "one photon a frame": rng.poisson(1, shape),
+    }
+
+
+def with_random_priors(rng: np.random.Generator) -> type[SpikeDetector]:
     """Every constant is multiplied by its own random factor between 1/2 and 2."""
     constants = dataclasses.asdict(Priors())
-    drawn = {
-        name: value * 2 ** rng.uniform(-1, 1) for name, value in constants.items() if name not in SAFEGUARDS
-    }
-    variant = type("Variant", (SpikeDetector,), {"_priors": Priors(**drawn)})
-    return score_recordings(SCORER, DATA_SETS, variant)
+    drawn = {name: value * 2 ** rng.uniform(-1, 1) for name, value in constants.items() if name not in FIXED}
+    return type("Variant", (SpikeDetector,), {"_priors": Priors(**drawn)})
 
 
-def leave_one_out(candidates: list[Scores]) -> Scores:
-    """Each data set's scores under the candidate with the best F1 on all the others."""
+def leave_one_out(candidates: list[Scores], key: str) -> Scores:
+    """Each data set's score under the candidate that has the best on all the others."""
 
-    def f1_without(held_out: str, scores: Scores) -> float:
-        return mean_scores({name: row for name, row in scores.items() if name != held_out})["f1"]
+    def without(held_out: str, scores: Scores) -> float:
+        return mean_scores({name: row for name, row in scores.items() if name != held_out})[key]
 
-    return {name: max(candidates, key=partial(f1_without, name))[name] for name in DATA_SETS}
+    return {name: {key: max(candidates, key=partial(without, name))[name][key]} for name in DATA_SETS}
+
+
+def show_held_out(candidates: list[Scores], key: str) -> None:
+    show_all(leave_one_out(candidates, key))
+    means = [mean_scores(scores)[key] for scores in candidates]
+    print(f"All {CANDIDATES} candidates: {key} {min(means):.3f} to {max(means):.3f}")
 
 
 def main() -> None:
-    print("Recorded neurons, by false_triggers_per_minute")
-    for tolerated in TOLERANCES:
-        detector = partial(SpikeDetector, false_triggers_per_minute=tolerated)
-        show(str(tolerated), mean_scores(score_recordings(SCORER, DATA_SETS, detector)))
-
-    print(f"\nSimulated demixed traces: f1 {demixed_f1(SCORER, 256, 100):.3f}")
-
-    print("\nTriggers a minute on white noise, by frame rate and false_triggers_per_minute")
-    for frame_rate in (2, 7, 30, 120, 500):
-        show(f"{frame_rate} Hz", {f"{rate}:": white_noise_rate(frame_rate, rate) for rate in TOLERANCES})
-
+    recorded = partial(score_recordings, SCORER, DATA_SETS)
     rng = np.random.default_rng(0)
-    candidates = [scores_with_random_priors(rng) for _ in range(CANDIDATES)]
-    print("\nEach data set, with constants chosen on the other ones")
-    show_all(leave_one_out(candidates))
-    f1 = [mean_scores(scores)["f1"] for scores in candidates]
-    print(f"All {CANDIDATES} candidates: f1 {min(f1):.3f} to {max(f1):.3f}, median {np.median(f1):.3f}")
+    variants = [with_random_priors(rng) for _ in range(CANDIDATES)]
+    for trigger in TRIGGERS:
+        print(f"\ntrigger={trigger}\nRecorded neurons")
+        show_all(recorded(trigger=trigger))
+        print("By false_triggers_per_minute")
+        for tolerated in TOLERANCES:
+            show(str(tolerated), mean_scores(recorded(trigger=trigger, false_triggers_per_minute=tolerated)))
+        print(f"Simulated demixed traces: f1 {demixed_f1(SCORER, 256, 100, trigger=trigger):.3f}")
+
+        print("Triggers a minute on white noise, by frame rate and false_triggers_per_minute")
+        for hertz in (2, 7, 30, 120, 500):
+            show(f"{hertz} Hz", {f"{rate}:": white_noise_rate(hertz, rate, trigger) for rate in TOLERANCES})
+        print("Triggers a minute on noise with heavy tails")
+        for name, noise in heavy_tails().items():
+            show(
+                name, {f"{hertz} Hz:": triggers_a_minute(noise, hertz, trigger=trigger) for hertz in (7, 30)}
+            )
+
+        print("Each data set, with constants chosen on the other ones")
+        candidates = [recorded(variant, trigger=trigger) for variant in variants]
+        show_held_out(candidates, "f1")
+
+    print("\nThe correlation of `deconvolved`, with constants chosen on the other data sets")
+    show_held_out(candidates, "r")
+    print("By lag")
+    for lag in (0, 1, 2, 3, 5, 10):
+        show(str(lag), {"r": mean_scores(recorded(lag=lag))["r"]})
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ from oasis_rt.cells.known import KnownCells
 from oasis_rt.cells.population import Population
 from oasis_rt.imaging.activity import warm_up_frames
 from oasis_rt.imaging.registration import Alignment, check_frame
-from oasis_rt.result import FrameResult, FrameStatus
-from oasis_rt.spikes.detector import DEFAULT_FALSE_TRIGGERS_PER_MINUTE, SpikeDetector
+from oasis_rt.result import FrameResult, FrameStatus, unseen_result
+from oasis_rt.spikes.detector import DEFAULT_FALSE_TRIGGERS_PER_MINUTE, SpikeDetector, TriggerMethod
 
 SMALLEST_DIAMETER = 3.0  # pixels; a smaller cell cannot be told from a hot pixel
 
@@ -34,6 +34,10 @@ class Pipeline:
         motion_correction: Correct rigid motion.
         keep_dendrites: Report long and thin sources too, not only cell bodies.
         false_triggers_per_minute: Tolerated for each cell, on noise alone.
+        trigger: What decides `fired`: "kalman", or "oasis" for the pools of online OASIS.
+        lag: Frames by which `deconvolved` is late. By default about 0.17 s.
+        indicator: A name such as "GCaMP6s". Or give `decay_time`, and perhaps `rise_time`, in seconds.
+            Without them the kinetics are learnt.
         threads: For solving patches. The results do not depend on it.
 
     Call `process` and `skip` from one thread at a time. `cells` and `mean_image` may be read from any.
@@ -49,6 +53,11 @@ class Pipeline:
         motion_correction: bool = True,
         keep_dendrites: bool = False,
         false_triggers_per_minute: float = DEFAULT_FALSE_TRIGGERS_PER_MINUTE,
+        trigger: TriggerMethod = "kalman",
+        lag: int | None = None,
+        indicator: str | None = None,
+        decay_time: float | None = None,
+        rise_time: float | None = None,
         threads: int = 1,
     ) -> None:
         self._settings = Settings(
@@ -69,8 +78,15 @@ class Pipeline:
         if cells is None and not discover:
             raise ValueError("discover=False needs cells to start from: there would be none to follow")
         self._known = KnownCells(cells)
+        self._inference: dict[str, Any] = {
+            "trigger": trigger,
+            "lag": lag,
+            "indicator": indicator,
+            "decay_time": decay_time,
+            "rise_time": rise_time,
+        }
         self._detector = SpikeDetector(
-            0, frame_rate=frame_rate, false_triggers_per_minute=false_triggers_per_minute
+            0, frame_rate=frame_rate, false_triggers_per_minute=false_triggers_per_minute, **self._inference
         )
         self._stages: Stages | None = None
         self._ids, self._slots = np.zeros(0, np.int64), np.zeros(0, np.intp)
@@ -101,8 +117,13 @@ class Pipeline:
         return warm_up_frames(self._settings.frame_rate)
 
     @property
+    def lag(self) -> int:
+        """Frames by which a result's `deconvolved` is late."""
+        return self._detector.lag
+
+    @property
     def settings(self) -> dict[str, Any]:
-        return dataclasses.asdict(self._settings)
+        return dataclasses.asdict(self._settings) | self._inference | {"lag": self.lag}
 
     @property
     def cells(self) -> CellSet:
@@ -142,6 +163,13 @@ class Pipeline:
             self._n_frames += count - 1
         return self._report("skipped")
 
+    def pending(self) -> list[FrameResult]:
+        """The results that `lag` skipped frames would give: the rest of `deconvolved`. Changes nothing."""
+        return [
+            dataclasses.replace(unseen_result(index, self._ids), deconvolved=values, lag=self.lag)
+            for index, values in enumerate(self._detector.pending().T, self._n_frames)
+        ]
+
     def _report(self, status: FrameStatus) -> FrameResult:
         stages = self._stages
         changes = () if stages is None else stages.population.take_changes()
@@ -160,6 +188,8 @@ class Pipeline:
             fluorescence=fluorescence,
             spikes=detection.spikes,
             fired=detection.fired,
+            deconvolved=detection.deconvolved,
+            lag=self._detector.lag,
             shift=self._alignment.shift,
             registration_quality=float("nan") if status == "skipped" else self._alignment.quality,
             changes=changes,

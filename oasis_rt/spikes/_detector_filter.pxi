@@ -52,7 +52,7 @@ cdef inline double falling_exp(double x) noexcept nogil:
     return 1 / (t * t)
 
 
-cdef void predict(const DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
+cdef Inlined predict(const DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
     """Set up the three accounts and their chances before the sample."""
     cdef Py_ssize_t j
     cdef double rate, g, drift, wander, doubt, chance, stays, bursts, size, excess
@@ -94,7 +94,7 @@ cdef void predict(const DetectorBlock* d, Frame* f, const Model* m) noexcept nog
         ))
 
 
-cdef void screen(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
+cdef Inlined screen(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
     """Decide whether the filter takes the sample, passes over it, or starts again from it."""
     cdef Py_ssize_t j
     cdef double y, depth, variance
@@ -115,7 +115,7 @@ cdef void screen(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
         d.gap[j] = pick(f.taken[j] != 0, 0, d.gap[j] + 1)
 
 
-cdef void correct(Branch* branch, const Frame* f) noexcept nogil:
+cdef Inlined correct(Branch* branch, const Frame* f) noexcept nogil:
     """The Kalman update of one account."""
     cdef Py_ssize_t j
     cdef double with_baseline, with_calcium, precision, error, baseline_gain, calcium_gain
@@ -148,34 +148,43 @@ cdef inline double weight(const Branch* branch, Py_ssize_t j, double least, doub
     return branch.chance[j] * pick(taken != 0, likelihood, 1)
 
 
-cdef void weigh(Frame* f) noexcept nogil:
-    """Turn the accounts' chances into their chances given the sample."""
+cdef Inlined weigh(Frame* f) noexcept nogil:
+    """Turn the accounts' chances into their chances given the sample.
+
+    A glitch is taken to be as bright as a spike, so that one sample can never tell them apart.
+    """
     cdef Py_ssize_t j
-    cdef double least, quiet, active, spike, scale
+    cdef double least, quiet, active, spike, glitch, scale
     for j in range(LANES):
         least = min(surprise(&f.quiet, j), surprise(&f.active, j), surprise(&f.spike, j))
         quiet = weight(&f.quiet, j, least, f.taken[j])
         active = weight(&f.active, j, least, f.taken[j])
         spike = weight(&f.spike, j, least, f.taken[j])
-        scale = 1 / (quiet + active + spike)
+        glitch = spike * f.taken[j] * f.glitch_chance[j] * f.quiet.chance[j] / f.spike.chance[j]
+        scale = 1 / (quiet + active + spike + glitch)
+        f.glitch[j] = glitch * scale
         f.quiet.chance[j] = quiet * scale
         f.active.chance[j] = active * scale
         f.spike.chance[j] = spike * scale
         f.lost[j] = pick((least > ASTRAY * ASTRAY) & (f.quiet.error[j] < 0), 1, f.lost[j])
 
 
-cdef void decide(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
-    """Merge the accounts, and fire if the evidence for an unanswered spike is strong enough.
+cdef Inlined decide(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
+    """Merge the accounts, and ask for a trigger if the evidence for an unanswered spike is strong enough.
 
     The odds of such a spike over the chance of one in a frame are the Shiryaev-Roberts statistic,
-    which noise takes above `1 / tolerated` in about a share `tolerated` of frames.
+    which noise takes above `1 / tolerated` in about a share `tolerated` of frames. Glitches are held to
+    the rate that is tolerated in silence; where they are more frequent, a spike needs a second sample.
     """
     cdef Py_ssize_t j
-    cdef double p_active, newest, older, p_unanswered, before, tolerated, against, per_noise, rise
-    cdef bint fires
+    cdef double p_active, newest, older, p_unanswered, before, tolerated, against, per_noise, rise, undone
+    cdef bint asks
     for j in range(LANES):
         d.p_active[j] = p_active = f.active.chance[j] + f.spike.chance[j]
         store(&d.quiet, j, load(&f.quiet.belief, j))
+        undone = f.quiet.error[j] * f.glitch[j] / (f.glitch[j] + f.quiet.chance[j])  # a glitch moves nothing
+        d.quiet.baseline[j] -= undone * f.quiet.baseline_gain[j]
+        d.quiet.calcium[j] -= undone * f.quiet.calcium_gain[j]
         newest = f.spike.chance[j] / p_active
         store(&d.active, j, mixed(load(&f.active.belief, j), load(&f.spike.belief, j), newest))
 
@@ -186,19 +195,30 @@ cdef void decide(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
 
         per_noise = f.taken[j] / f.noise[j]
         rise = mean_calcium(d, j) - f.g[j] * f.calcium[j]
-        tolerated = m.false_chance + m.false_share * d.spike_chance[j]
+        f.tolerated[j] = tolerated = m.false_chance + m.false_share * d.spike_chance[j]
         # Doubt about when a spike came never falls to the level that a strict setting demands, so
         # once a new spike is all but certain, only noise is left to be ruled out.
         against = pick(p_unanswered > CERTAIN * m.stay_unanswered, f.quiet.chance[j], 1 - p_unanswered)
-        fires = (
+        asks = (
             (p_unanswered * tolerated > against * f.spike_chance[j])
+            & (p_unanswered * m.false_chance > f.glitch[j] * f.spike_chance[j])
             & (f.quiet.error[j] > 0)
             & (min(rise, d.active.calcium[j] - before) > 0)
-            & (d.refractory[j] + f.stuck[j] == 0)
         )
-        f.fired[j] = pick(fires, 1, 0)
-        f.amplitude[j] = pick(fires, (d.active.calcium[j] - before) * per_noise, 0)
+        f.fired[j] = pick(asks, 1, 0)
+        f.amplitude[j] = (d.active.calcium[j] - before) * per_noise
         f.spikes[j] = p_active * max(rise, 0.0) * per_noise
         f.scaled_calcium[j] = pick(f.taken[j] != 0, max(mean_calcium(d, j), 0.0) * per_noise, NAN)
-        d.unanswered[j] = pick(fires | (d.refractory[j] > 0), 0, p_unanswered / p_active)
+        d.unanswered[j] = p_unanswered / p_active
+
+
+cdef Inlined answer(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
+    """Grant the triggers that were asked for, unless the neuron has only just fired."""
+    cdef Py_ssize_t j
+    cdef bint fires
+    for j in range(LANES):
+        fires = (f.fired[j] != 0) & (d.refractory[j] + f.stuck[j] == 0)
+        f.fired[j], f.amplitude[j] = pick(fires, 1, 0), pick(fires, f.amplitude[j], 0)
+        d.unanswered[j] = pick(fires | (d.refractory[j] > 0), 0, d.unanswered[j])
+        d.since_answer[j] = pick(fires, 0, d.since_answer[j] + 1)
         d.refractory[j] = pick(fires, m.refractory, max(d.refractory[j] - 1, 0.0))

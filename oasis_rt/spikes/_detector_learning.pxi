@@ -32,7 +32,7 @@ cdef inline double excess(const Branch* branch, Py_ssize_t j) noexcept nogil:
     return branch.precision[j] * (min(surprise(branch, j), LARGEST_SURPRISE) - 1)
 
 
-cdef void learn_noise(DetectorBlock* d, const Frame* f, const Model* m) noexcept nogil:
+cdef Inlined learn_noise(DetectorBlock* d, const Frame* f, const Model* m) noexcept nogil:
     cdef Py_ssize_t j
     cdef double counts, precision, slope, variance, shot, keep, least
     for j in range(LANES):
@@ -53,7 +53,7 @@ cdef void learn_noise(DetectorBlock* d, const Frame* f, const Model* m) noexcept
         d.shot.value[j] = clipped(d.shot.value[j], LEAST_SHOT * f.noise[j], LARGEST_SHOT * f.noise[j])
 
 
-cdef void catch_louder_noise(DetectorBlock* d, const Frame* f) noexcept nogil:
+cdef Inlined catch_louder_noise(DetectorBlock* d, const Frame* f) noexcept nogil:
     """Noise that has suddenly grown passes for spikes in the filter, but only noise zigzags so often."""
     cdef Py_ssize_t j
     cdef double zigzag
@@ -64,7 +64,7 @@ cdef void catch_louder_noise(DetectorBlock* d, const Frame* f) noexcept nogil:
         d.noise.value[j] *= 1 + pick(d.zigzags[j] > MOST_ZIGZAGS, LARGEST_STEP * zigzag, 0)
 
 
-cdef void learn_decay(DetectorBlock* d, const Frame* f, const Model* m) noexcept nogil:
+cdef Inlined learn_decay(DetectorBlock* d, const Frame* f, const Model* m) noexcept nogil:
     cdef Py_ssize_t j
     cdef double calcium, effect, pull, precision
     for j in range(LANES):
@@ -87,7 +87,7 @@ cdef void learn_decay(DetectorBlock* d, const Frame* f, const Model* m) noexcept
         ))
 
 
-cdef void learn_baseline(DetectorBlock* d, const Frame* f, const Model* m) noexcept nogil:
+cdef Inlined learn_baseline(DetectorBlock* d, const Frame* f, const Model* m) noexcept nogil:
     """How fast the baseline wanders, judged while the neuron is quiet, and its steady slope."""
     cdef Py_ssize_t j
     cdef double effect, weighted, gain, unforeseen, limit
@@ -105,7 +105,7 @@ cdef void learn_baseline(DetectorBlock* d, const Frame* f, const Model* m) noexc
         d.drift[j] = flushed(d.drift[j] + m.drift_gain * clipped(unforeseen, -limit, limit) / d.frames[j])
 
 
-cdef void learn_spikes(DetectorBlock* d, const Frame* f, const Model* m) noexcept nogil:
+cdef Inlined learn_spikes(DetectorBlock* d, const Frame* f, const Model* m) noexcept nogil:
     """The typical size of a spike, and the chance of an event in a frame."""
     cdef Py_ssize_t j
     cdef double size, weighted, frames, events

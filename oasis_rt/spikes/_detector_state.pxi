@@ -30,6 +30,16 @@ cdef struct Model:  # shared by all neurons; see _detector_model.py
     double shot_evidence
     double decay_doubt
     double first_shot
+    double keep_long
+    double least_glitch  # squared, in noise units
+    double fastest_g
+    double penalty
+    double pool_tests
+    double oldest_boundary
+    double rise_evidence
+    double rise_share
+    double given_rise  # NaN if it is learnt
+    double pools_decide  # flag
 
 cdef struct Belief:  # a Gaussian over baseline and calcium
     double baseline
@@ -81,6 +91,21 @@ cdef struct DetectorBlock:
     Lanes plateau_triggers  # since that leap
     Lanes gap  # frames since the filter last took a sample
 
+    Lanes leap  # the last sample minus its prediction; 0 if that was not used
+    Lanes without_leap  # what the next sample would be if that was a glitch
+    Lanes glitches  # a fading count
+    Lanes glitch_frames  # in which they were counted
+
+    Lanes rise  # the factor by which a spike's influx falls in a frame
+    Lanes influx_history  # the fading sum of the filter's `spikes`
+    Lanes influx_power  # the fading sum of their squares
+    Lanes influx_echo  # and of their products with that history
+    Lanes last_level  # the last sample above the baseline; the filter's calcium if it was not used
+    Lanes pools_asked  # flag: the pools asked for a trigger on the last frame
+    Lanes since_restart  # frames
+    Lanes since_answer  # frames since the last trigger or restart
+    Ar1Block pools  # OASIS, in noise units. It comes last, as its ring follows it.
+
 cdef struct Branch:  # one account of the newest sample
     Beliefs belief
     Lanes chance
@@ -105,10 +130,15 @@ cdef struct Frame:  # what the stages of one step hand on; flags are 0 or 1
     Lanes dark  # flag: the sample is the first of a run far below the baseline
     Lanes stuck  # flag: the input has long been constant
     Lanes lost  # flag: the filter must start again from this sample
+    Lanes glitch_chance  # before the sample
+    Lanes glitch  # the chance of one given the sample: what the three accounts leave over
+    Lanes after_glitch  # flag: the sample shows that the one before it was a glitch
+    Lanes tolerated  # the chance of a false trigger
     Lanes fired
     Lanes spikes
     Lanes amplitude
     Lanes scaled_calcium
+    Lanes deconvolved
 
 cdef Model blank_model
 cdef DetectorBlock blank_detector

@@ -21,7 +21,8 @@ cdef void restart(
     d.p_active[j] = 1 if lit else 0
     d.refractory[j] = max(d.refractory[j], m.refractory if lit else 0)
     d.unanswered[j] = d.baseline_by_decay[j] = d.calcium_by_decay[j] = d.baseline_by_wander[j] = d.gap[j] = 0
-    d.calcium_before[j] = calcium
+    d.calcium_before[j] = d.last_level[j] = calcium
+    d.since_restart[j] = d.since_answer[j] = d.leap[j] = 0
 
 
 cdef void warm_up(DetectorBlock* d, Py_ssize_t j, const Model* m, double y, bint stuck) noexcept nogil:
@@ -80,12 +81,18 @@ def step_detector(
     double[:, :, ::1] state,
     const double[::1] model,
     const double[::1] values,
+    Py_ssize_t oldest,
     unsigned char[::1] fired,
     double[:, ::1] sizes,
+    double[:, :, ::1] work,
 ):
-    """Take one sample each. The rows of `sizes` receive spikes, amplitude and calcium."""
+    """Take one sample each. The rows of `sizes` receive spikes, amplitude, calcium and deconvolved.
+
+    OASIS decides the frame in slot `oldest` of its ring. `work` holds a `Boundary` for each slot.
+    """
     cdef Py_ssize_t n = values.shape[0], b, first, j
     cdef Model m = (<const Model*>&model[0])[0]
+    cdef Ring ring = Ring(state.shape[1] - sizeof(DetectorBlock) // sizeof(Lanes), oldest, True)
     cdef DetectorBlock* d
     cdef Frame f
     with nogil:
@@ -99,16 +106,24 @@ def step_detector(
             correct(&f.quiet, &f)
             correct(&f.active, &f)
             correct(&f.spike, &f)
+            count_glitches(d, &f, &m)
             weigh(&f)
             decide(d, &f, &m)
+            feed_pools(d, &f, &m, ring)
+            if m.pools_decide:
+                judge_pools(d, &f, &m, ring, <Boundary*>&work[0, 0, 0])
+            answer(d, &f, &m)
             learn_noise(d, &f, &m)
             catch_louder_noise(d, &f)
             learn_decay(d, &f, &m)
             learn_baseline(d, &f, &m)
             learn_spikes(d, &f, &m)
+            learn_rise(d, &f, &m)
             handle_rare_events(d, &f, &m, min(LANES, n - first))
+            deconvolve(d, &f, ring)
             for j in range(min(LANES, n - first)):
                 fired[first + j] = f.fired[j] != 0
             copy_lanes(&sizes[0, first], f.spikes, n - first)
             copy_lanes(&sizes[1, first], f.amplitude, n - first)
             copy_lanes(&sizes[2, first], f.scaled_calcium, n - first)
+            copy_lanes(&sizes[3, first], f.deconvolved, n - first)

@@ -8,6 +8,9 @@
 
 cdef double FORGOTTEN = 1e-18  # a sample whose weight in a pool is below this cannot change it
 
+cdef enum:
+    STRIDE = 3  # samples that are added to the stretches at once, while the sums stay in registers
+
 cdef struct Ar1Block:
     Lanes g
     Lanes lam
@@ -22,46 +25,71 @@ cdef struct Ar1Block:
 cdef Ar1Block blank_ar1
 AR1_FIELDS = field_names(blank_ar1)
 
+cdef struct Ring:  # the same for all blocks
+    Py_ssize_t slots
+    Py_ssize_t oldest
+    bint same_lag  # every neuron's lag fills the ring
+
+cdef struct Decided:
+    Lanes calcium
+    Lanes spikes
 
 cdef struct Stretches:
     # Leading stretches of the undecided samples; the value of one is `total / weight`.
-    Lanes mu  # the penalty on the next sample's calcium
-    Lanes power  # g ** length
+    Lanes oldest  # the sample with which they start
+    Lanes power  # g ** length, or 0 beyond the newest sample
     Lanes total
     Lanes weight
     Lanes alone  # the least value of a stretch as a pool of its own
     Lanes joined  # the same when merged into the open pool
 
-
-cdef inline void start_stretches(Stretches* s, const Ar1Block* block) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(LANES):
-        s.mu[j] = block.lam[j] * (1 - block.g[j])
-        s.power[j], s.total[j], s.weight[j] = 1, 0, 0
-        s.alone[j] = s.joined[j] = INFINITY
+cdef struct Fraction:
+    double above
+    double below  # never negative
 
 
-cdef inline void charge_last_sample(Stretches* s, const Ar1Block* block, double position) noexcept nogil:
-    """Eq. 5: the last sample of a recording bears the whole penalty."""
-    cdef Py_ssize_t j
-    for j in range(LANES):
-        s.mu[j] = pick(position == block.lag[j], block.lam[j], s.mu[j])
+cdef inline double* row(Ar1Block* block, Ring ring, Py_ssize_t position) noexcept nogil:
+    """The undecided samples that came `position` frames after the oldest."""
+    return (<Lanes*>(block + 1))[wrapped(ring.oldest + position, ring.slots)]
 
 
-cdef inline void extend_stretches(
-    Stretches* s, const Ar1Block* block, const double* samples, double position
+cdef inline Fraction lesser(Fraction a, Fraction b) noexcept nogil:
+    """Division is what limits the speed on many processors, so fractions are compared without it."""
+    return Fraction(min(a.above * b.below, b.above * a.below), a.below * b.below)
+
+
+cdef Inlined extend_stretches(
+    Stretches* s, Ar1Block* block, Ring ring, Py_ssize_t age, double ended, bint plain
 ) noexcept nogil:
-    """Add one sample each. A neuron's newest sample has a `position` equal to its lag."""
-    cdef Py_ssize_t j
-    cdef double y, power, total, weight, joined
+    """Add STRIDE samples each, from position `age` on.
+
+    `plain` is a constant where this is called. It says that all lags reach that far, in a running recording.
+    """
+    cdef Py_ssize_t j, k
+    cdef const double* samples[STRIDE]
+    cdef double y, g, mu, power, total, weight, to_come
+    cdef Fraction alone, joined, merged
+    for k in range(STRIDE):
+        samples[k] = row(block, ring, min(age + k, ring.slots - 1))
     for j in range(LANES):
-        y, power = samples[j], s.power[j]
-        total = s.total[j] + power * (pick(is_present(y), y, 0) - s.mu[j])
-        weight = s.weight[j] + pick(is_present(y), power * power, 0)
-        s.total[j], s.weight[j] = total, weight
-        s.power[j] = block.g[j] * pick(position < block.lag[j], power, 0)
-        joined = (block.value[j] + block.variance[j] * total) / (1 + block.variance[j] * weight)
-        s.alone[j], s.joined[j] = min(s.alone[j], total / weight), min(s.joined[j], joined)
+        power, total, weight = s.power[j], s.total[j], s.weight[j]
+        for k in range(STRIDE):
+            y, g, mu = samples[k][j], block.g[j], block.lam[j] * (1 - block.g[j])
+            if not plain:
+                to_come = block.lag[j] - ended - (age + k)
+                g = pick(to_come > 0, g, 0)
+                mu = pick((ended > 0) & (to_come == 0), block.lam[j], mu)  # Eq. 5: the last sample pays all
+            total += power * (pick(is_present(y), y, 0) - mu)
+            weight += pick(is_present(y), power * power, 0)
+            power *= g
+            merged = Fraction(block.value[j] + block.variance[j] * total, 1 + block.variance[j] * weight)
+            if k == 0:
+                alone, joined = Fraction(total, weight), merged
+            else:
+                alone, joined = lesser(alone, Fraction(total, weight)), lesser(joined, merged)
+        s.power[j], s.total[j], s.weight[j] = power, total, weight
+        s.alone[j] = min(s.alone[j], alone.above / alone.below)
+        s.joined[j] = min(s.joined[j], joined.above / joined.below)
 
 
 cdef inline bint drop_forgotten(Stretches* s) noexcept nogil:
@@ -74,8 +102,8 @@ cdef inline bint drop_forgotten(Stretches* s) noexcept nogil:
     return remaining == 0
 
 
-cdef inline void decide_oldest(
-    Ar1Block* block, const Stretches* s, const double* samples, double ended, double* calcium, double* spikes
+cdef Inlined settle_oldest(
+    Ar1Block* block, const Stretches* s, double ended, Decided* decided
 ) noexcept nogil:
     """The oldest sample opens a new pool if it starts a jump, and otherwise joins the open one."""
     cdef Py_ssize_t j
@@ -83,18 +111,37 @@ cdef inline void decide_oldest(
     cdef bint jumps
     for j in range(LANES):
         g, mu, floor = block.g[j], block.lam[j] * (1 - block.g[j]), block.floor[j]
-        present, y = pick(is_present(samples[j]), 1, 0), pick(is_present(samples[j]), samples[j], 0)
+        present, y = pick(is_present(s.oldest[j]), 1, 0), pick(is_present(s.oldest[j]), s.oldest[j], 0)
         variance = block.variance[j] / (1 + present * block.variance[j])
         value = block.value[j] + variance * (y - present * block.value[j] - mu)
 
         before = max(block.value[j], floor)
         spike = max(s.alone[j] - before - owed * block.unpaid[j], 0.0)
         jumps = (present != 0) & (s.alone[j] > before) & (spike >= block.s_min[j])
-        spikes[j] = pick(jumps, spike, 0)
-        calcium[j] = pick(jumps, s.alone[j], max(s.joined[j], floor))
+        decided.spikes[j] = pick(jumps, spike, 0)
+        decided.calcium[j] = pick(jumps, s.alone[j], max(s.joined[j], floor))
         block.value[j] = g * flushed(pick(jumps, y - mu, value))
         block.variance[j] = g * g * flushed(pick(jumps, 1, variance))
         block.floor[j] = g * flushed(pick(jumps, before, floor))
+
+
+cdef Inlined decide_oldest(Ar1Block* block, Ring ring, double ended, Decided* decided) noexcept nogil:
+    """One step of OASIS for a block whose ring holds its newest samples."""
+    cdef Py_ssize_t j, age = 0
+    cdef Stretches s
+    copy_lanes(s.oldest, row(block, ring, 0), LANES)
+    for j in range(LANES):
+        s.power[j], s.total[j], s.weight[j] = 1, 0, 0
+        s.alone[j] = s.joined[j] = INFINITY
+    while age < ring.slots:
+        if ring.same_lag and ended == 0 and age + STRIDE <= ring.slots:
+            extend_stretches(&s, block, ring, age, 0, True)
+        else:
+            extend_stretches(&s, block, ring, age, ended, False)
+        age += STRIDE
+        if age % (10 * STRIDE) == 0 and drop_forgotten(&s):
+            break
+    settle_oldest(block, &s, ended, decided)
 
 
 def step_ar1(
@@ -108,30 +155,20 @@ def step_ar1(
 ):
     """Take one sample each, and decide the one in slot `oldest`.
 
-    `ended` counts the frames since the recording's end, if any. `same_lag` says that all lags fill the ring.
+    `ended` counts the frames since the recording's end, if any.
     """
-    cdef Py_ssize_t n = values.shape[0], slots = state.shape[1] - sizeof(Ar1Block) // sizeof(Lanes)
-    cdef Py_ssize_t b, first, j, age
+    cdef Py_ssize_t n = values.shape[0], b, first, j
+    cdef Ring ring = Ring(state.shape[1] - sizeof(Ar1Block) // sizeof(Lanes), oldest, same_lag)
     cdef Ar1Block* block
-    cdef Lanes* ring
-    cdef Stretches s
-    cdef Lanes block_calcium, block_spikes
+    cdef Decided decided
     with nogil:
         for b in range((n + LANES - 1) // LANES):
             first, block = b * LANES, <Ar1Block*>&state[b, 0, 0]
-            ring = <Lanes*>(block + 1)
             if same_lag:
-                copy_lanes(ring[wrapped(oldest + slots - 1, slots)], &values[first], n - first)
+                copy_lanes(row(block, ring, ring.slots - 1), &values[first], n - first)
             else:
                 for j in range(min(LANES, n - first)):
-                    ring[wrapped(oldest + <Py_ssize_t>block.lag[j], slots)][j] = values[first + j]
-            start_stretches(&s, block)
-            for age in range(slots):
-                if ended:
-                    charge_last_sample(&s, block, age + ended)
-                extend_stretches(&s, block, ring[wrapped(oldest + age, slots)], age + ended)
-                if age % 32 == 31 and drop_forgotten(&s):
-                    break
-            decide_oldest(block, &s, ring[oldest], ended, block_calcium, block_spikes)
-            copy_lanes(&calcium[first], block_calcium, n - first)
-            copy_lanes(&spikes[first], block_spikes, n - first)
+                    row(block, ring, <Py_ssize_t>block.lag[j])[j] = values[first + j]
+            decide_oldest(block, ring, ended, &decided)
+            copy_lanes(&calcium[first], decided.calcium, n - first)
+            copy_lanes(&spikes[first], decided.spikes, n - first)

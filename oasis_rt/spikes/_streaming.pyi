@@ -9,6 +9,7 @@ BLOCK_LANES: int
 AR1_FIELDS: list[str]
 AR2_FIELDS: list[str]
 AR2_WORK_FIELDS: int
+BOUNDARY_FIELDS: int
 DETECTOR_FIELDS: list[str]
 MODEL_FIELDS: list[str]
 
@@ -32,5 +33,11 @@ def step_ar2(
     work: _Floats,
 ) -> None: ...
 def step_detector(
-    state: _Floats, model: _Floats, values: _Floats, fired: NDArray[np.bool_], sizes: _Floats
+    state: _Floats,
+    model: _Floats,
+    values: _Floats,
+    oldest: int,
+    fired: NDArray[np.bool_],
+    sizes: _Floats,
+    work: _Floats,
 ) -> None: ...

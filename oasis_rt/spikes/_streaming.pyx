@@ -19,9 +19,18 @@ cdef extern from *:
     #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
     #pragma GCC optimize("no-thread-jumps")
     #endif
+    #if defined(__GNUC__)
+    #define INLINED_VOID inline __attribute__((always_inline)) void
+    #elif defined(_MSC_VER)
+    #define INLINED_VOID __forceinline void
+    #else
+    #define INLINED_VOID void
+    #endif
     #define LARGEST_SAMPLE 1e100
     #define NEGLIGIBLE 1e-100
     """
+    # Returned by a loop over lanes. Only inside its caller can the compiler see that its arrays are apart.
+    ctypedef void Inlined "INLINED_VOID"
     const double LARGEST_SAMPLE  # beyond it, squares could overflow: such a sample counts as missing
     const double NEGLIGIBLE  # what decays below it is set to 0, as denormal numbers are slow
 
@@ -86,4 +95,7 @@ include "_online_ar2.pxi"
 include "_detector_state.pxi"
 include "_detector_filter.pxi"
 include "_detector_learning.pxi"
+include "_detector_glitches.pxi"
+include "_detector_oasis.pxi"
+include "_detector_oasis_trigger.pxi"
 include "_detector_step.pxi"

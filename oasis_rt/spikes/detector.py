@@ -1,33 +1,46 @@
 """The trigger decision: has this neuron just spiked? docs/triggers.md describes the method."""
 
-from typing import NamedTuple
+import copy
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
-from oasis_rt.spikes import _streaming
+from oasis_rt.spikes import _streaming, kinetics
 from oasis_rt.spikes._detector_model import (
     DEFAULT_FALSE_TRIGGERS_PER_MINUTE,
     Priors,
+    default_lag,
+    informed,
     per_frame,
     starting_state,
 )
 from oasis_rt.spikes._lanes import LaneTable, checked_samples, per_neuron
 
-__all__ = ["DEFAULT_FALSE_TRIGGERS_PER_MINUTE", "Detection", "SpikeDetector"]
+__all__ = ["DEFAULT_FALSE_TRIGGERS_PER_MINUTE", "Detection", "SpikeDetector", "TriggerMethod"]
 
+TriggerMethod = Literal["kalman", "oasis"]
+
+_LONGEST_LAG = 1000  # frames; a step's time and memory grow with the lag
 _GIVEN_NOISE_EVIDENCE = 30.0  # a given noise level is trusted like an estimate from 60 samples
 _GIVEN_BASELINE_VARIANCE = 0.3  # in units of the noise's
 
 
-class Detection(NamedTuple):
-    """The decision on one sample, with an entry for each neuron. Sizes are in noise units."""
-
+class _Decision(NamedTuple):
     fired: NDArray[np.bool_]
     spikes: NDArray[np.float64]  # this sample's rise in calcium; near 0 without a spike
     amplitude: NDArray[np.float64]  # where fired, the whole rise since the spike; 0 elsewhere
     calcium: NDArray[np.float64]  # denoised, above the baseline; NaN where the sample was not used
+
+
+class Detection(_Decision):
+    """The decision on one sample, with an entry for each neuron. Sizes are in noise units.
+
+    It unpacks as the four arrays that describe this sample. `deconvolved` describes an earlier one.
+    """
+
+    deconvolved: NDArray[np.float64]  # OASIS's spikes for `SpikeDetector.lag` samples ago
 
 
 class SpikeDetector:
@@ -37,7 +50,9 @@ class SpikeDetector:
     spike size and firing rate are learnt as the samples arrive, after a warm-up of about 2 s.
 
     `false_triggers_per_minute` is the rate tolerated in a silent neuron with white noise. Raising it
-    catches smaller spikes, sooner.
+    catches smaller spikes, sooner. `trigger` says what decides: a Kalman filter, or the pools of OASIS.
+    OASIS runs in either case, and its estimate is `lag` samples late; by default, about 0.17 s.
+    If you know the kinetics, give `indicator`, or `decay_time` and perhaps `rise_time`, in seconds.
     """
 
     _priors = Priors()
@@ -48,18 +63,37 @@ class SpikeDetector:
         *,
         frame_rate: float,
         false_triggers_per_minute: float = DEFAULT_FALSE_TRIGGERS_PER_MINUTE,
+        trigger: TriggerMethod = "kalman",
+        lag: int | None = None,
+        indicator: str | None = None,
+        decay_time: float | None = None,
+        rise_time: float | None = None,
     ) -> None:
         self._frame_rate = _checks.positive("frame_rate", frame_rate)
         tolerated = _checks.positive("false_triggers_per_minute", false_triggers_per_minute)
-        self._model = per_frame(self._priors, self._frame_rate, tolerated)
+        if trigger not in get_args(TriggerMethod):
+            raise ValueError(f'trigger must be "kalman" or "oasis", not {trigger!r}')
+        priors = self._priors
+        if known := kinetics.given_times(indicator, decay_time, rise_time):
+            priors = informed(priors, *known)
+        self._lag = _checked_lag(lag, default_lag(priors, self._frame_rate))
+        self._model = per_frame(priors, self._frame_rate, tolerated) | {"pools_decide": trigger == "oasis"}
         self._packed_model = np.array([self._model[name] for name in _streaming.MODEL_FIELDS], dtype=float)
-        self._table = LaneTable(_streaming.DETECTOR_FIELDS, starting_state(self._priors, self._frame_rate))
+        start = starting_state(priors, self._frame_rate) | {"pools_lag": self._lag}
+        self._table = LaneTable(_streaming.DETECTOR_FIELDS, start, extra_columns=self._lag + 1)
+        self._oldest = 0  # the slot of OASIS's ring that is decided next
+        self._work = np.zeros((self._lag + 1, _streaming.BOUNDARY_FIELDS, _streaming.BLOCK_LANES))
         self.add(_checks.whole("n", n))
 
     @property
     def n(self) -> int:
         """The number of neurons."""
         return self._table.n
+
+    @property
+    def lag(self) -> int:
+        """The number of samples by which `deconvolved` is late."""
+        return self._lag
 
     @property
     def ready(self) -> NDArray[np.bool_]:
@@ -82,20 +116,42 @@ class SpikeDetector:
         """Each neuron's decay time constant in seconds."""
         return 1 / (self._frame_rate * self._table["decay_value"])
 
-    def step(self, values: ArrayLike) -> Detection:
-        """Take one sample for each neuron. NaN is a missing sample, and never fires."""
-        samples = checked_samples(values, self._table.n)
-        fired, sizes = np.empty(samples.size, dtype=bool), np.empty((3, samples.size))
-        _streaming.step_detector(self._table.blocks, self._packed_model, samples, fired, sizes)
-        return Detection(fired, sizes[0], sizes[1], sizes[2])
+    @property
+    def rise_time(self) -> NDArray[np.float64]:
+        """Each neuron's rise time constant in seconds, as OASIS takes it."""
+        with np.errstate(divide="ignore"):
+            return -1 / (self._frame_rate * np.log(self._table["rise"]))
 
-    def skip(self, count: int = 1) -> None:
-        """Let `count` frames pass without samples."""
+    def step(self, values: ArrayLike) -> Detection:
+        """Take one sample for each neuron. NaN is a missing sample, which never fires and has no spike."""
+        samples = checked_samples(values, self._table.n)
+        fired, sizes = np.empty(samples.size, dtype=bool), np.empty((4, samples.size))
+        _streaming.step_detector(
+            self._table.blocks, self._packed_model, samples, self._oldest, fired, sizes, self._work
+        )
+        self._oldest = self._oldest + 1 if self._oldest < self._lag else 0
+        detection = Detection(fired, sizes[0], sizes[1], sizes[2])
+        detection.deconvolved = sizes[3]
+        return detection
+
+    def skip(self, count: int = 1) -> NDArray[np.float64]:
+        """Let `count` frames pass without samples.
+
+        Returns `deconvolved` for the first `min(count, lag)` frames that this decides, a column each. The
+        rest lie in the gap, and have no spikes.
+        """
         count = _checks.whole("count", count)
-        missing = np.full(self.n, np.nan)
-        # After a longer gap the filter starts again from the next sample, whatever the length.
-        for _ in range(min(count, int(self._model["longest_gap"]) + 1)):
-            self.step(missing)
+        decided, missing = np.empty((self.n, min(count, self._lag))), np.full(self.n, np.nan)
+        # After a longer gap everything starts again from the next sample, whatever the length.
+        for frame in range(min(count, max(int(self._model["longest_gap"]), self._lag) + 1)):
+            deconvolved = self.step(missing).deconvolved
+            if frame < self._lag:
+                decided[:, frame] = deconvolved
+        return decided
+
+    def pending(self) -> NDArray[np.float64]:
+        """`deconvolved` for the last `lag` frames, a column each, if no more came. Changes nothing."""
+        return copy.deepcopy(self).skip(self._lag)
 
     def add(
         self, count: int = 1, *, baseline: ArrayLike | None = None, noise: ArrayLike | None = None
@@ -125,3 +181,11 @@ class SpikeDetector:
     def remove(self, indices: ArrayLike) -> None:
         """Drop the neurons at these positions. The others keep their order and state."""
         self._table.remove(indices)
+
+
+def _checked_lag(lag: int | None, default: int) -> int:
+    if lag is None:
+        return min(default, _LONGEST_LAG)
+    if _checks.whole("lag", lag) > _LONGEST_LAG:
+        raise ValueError(f"lag must be at most {_LONGEST_LAG} frames, not {lag}")
+    return int(lag)

@@ -53,11 +53,8 @@ def _plain_name(name: str) -> str:
 
 
 def ar_coefficients(frame_rate: float, decay_time: float, rise_time: float = 0.0) -> tuple[float, float]:
-    """`(g1, g2)` for time constants in seconds; `g2` is 0 without a rise time."""
+    """`(g1, g2)` for valid time constants in seconds; `g2` is 0 without a rise time."""
     frame_rate = _checks.positive("frame_rate", frame_rate)
-    decay_time = _checks.positive("decay_time", decay_time)
-    if _checks.non_negative("rise_time", rise_time) > decay_time:
-        raise ValueError(f"rise_time ({rise_time} s) must not exceed decay_time ({decay_time} s)")
     decay = math.exp(-1 / (decay_time * frame_rate))
     if decay == 1:
         raise ValueError(f"decay_time is too long: {decay_time} s")
@@ -84,6 +81,22 @@ def time_constants(
         return -1 / (frame_rate * np.log(decay)), -1 / (frame_rate * np.log(rise))
 
 
+def given_times(
+    indicator: str | None, decay_time: float | None, rise_time: float | None
+) -> tuple[float, float | None] | None:
+    """The decay and rise times that a caller chose, if any. The rise alone may be left open."""
+    if indicator is not None and decay_time is not None:
+        raise ValueError("Give only one of decay_time and indicator")
+    if rise_time is not None and decay_time is None:
+        raise ValueError("rise_time needs decay_time too")
+    if decay_time is None:
+        return None if indicator is None else indicator_times(indicator)
+    decay_time = _checks.positive("decay_time", decay_time)
+    if rise_time is not None and _checks.non_negative("rise_time", rise_time) > decay_time:
+        raise ValueError(f"rise_time ({rise_time} s) must not exceed decay_time ({decay_time} s)")
+    return decay_time, None if rise_time is None else float(rise_time)
+
+
 def given_g(
     *,
     g: ArrayLike | None,
@@ -95,15 +108,12 @@ def given_g(
     """The coefficients that a caller chose in one of three ways, or None if they left it open."""
     if (g is not None) + (decay_time is not None) + (indicator is not None) > 1:
         raise ValueError("Give only one of g, decay_time and indicator")
-    if rise_time is not None and decay_time is None:
-        raise ValueError("rise_time needs decay_time too")
-    if indicator is not None:
-        decay_time, rise_time = indicator_times(indicator)
-    if decay_time is None:
+    times = given_times(indicator, decay_time, rise_time)
+    if times is None:
         return g
     if frame_rate is None:
         raise ValueError("frame_rate is needed to use time constants or an indicator")
-    return ar_coefficients(frame_rate, decay_time, rise_time or 0.0)
+    return ar_coefficients(frame_rate, times[0], times[1] or 0.0)
 
 
 def checked_g(g: ArrayLike, n: int) -> NDArray[np.float64]:

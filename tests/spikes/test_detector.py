@@ -33,7 +33,7 @@ def hits_and_false(traces):
 def test_recorded_neurons():
     scorer = needs.shared_tool("score_spikes")
     scores = score_recordings(scorer, recorded_data_sets(scorer, needs.shared_file("data/paired"))).values()
-    assert np.mean([score["f1"] for score in scores]) >= 0.72
+    assert np.mean([score["f1"] for score in scores]) >= 0.74
     assert np.mean([score["precision"] for score in scores]) >= 0.75
     assert np.mean([score["delay_ms"] for score in scores]) <= 60
     assert min(score["f1"] for score in scores) >= 0.45

@@ -11,7 +11,9 @@ import oasis_rt as rt
 def calcium(spikes, frame_rate, *, decay_time=0.5, rise_time=0.0):
     """The response to spike counts along the last axis; one spike peaks at 1."""
     poles = np.exp(-1 / (frame_rate * np.array([decay_time, max(rise_time, 1e-9)])))
-    peak = signal.lfilter([1], np.poly(poles), signal.unit_impulse(int(frame_rate) + 1)).max()
+    peak = signal.lfilter(
+        [1], np.poly(poles), signal.unit_impulse(int(frame_rate * (1 + decay_time)) + 1)
+    ).max()
     return signal.lfilter([1 / peak], np.poly(poles), spikes)
 
 
@@ -34,10 +36,22 @@ def fire(detector, traces):
     return np.array([detector.step(samples).fired for samples in np.ascontiguousarray(traces.T)]).T
 
 
-def score_recordings(scorer, data_sets, make_detector=rt.SpikeDetector):
-    """The mean trigger scores of each data set, given its (trace, frame rate, spike times).
+def infer(detector, traces):
+    """Where the detector fires, and OASIS's spikes at the frames that they describe."""
+    steps = [detector.step(samples) for samples in np.ascontiguousarray(traces.T)]
+    late = np.hstack([np.transpose([step.deconvolved for step in steps]), detector.pending()])
+    return np.transpose([step.fired for step in steps]), late[:, detector.lag :]
 
-    Recordings whose frame rates round to the same whole number share a detector at that rate.
+
+def deconvolved(detector, traces):
+    return infer(detector, traces)[1]
+
+
+def score_recordings(scorer, data_sets, make_detector=rt.SpikeDetector, **settings):
+    """The mean trigger scores, and OASIS's correlation `r`, of each data set.
+
+    A recording is (trace, frame rate, spike times). Those whose frame rates round to the same whole number
+    share a detector at that rate.
     """
     groups, scores = defaultdict(list), defaultdict(list)
     for name, recordings in data_sets.items():
@@ -47,9 +61,10 @@ def score_recordings(scorer, data_sets, make_detector=rt.SpikeDetector):
         traces = np.full((len(group), max(trace.size for _, trace, _, _ in group)), np.nan)
         for row, (_, trace, _, _) in zip(traces, group, strict=True):
             row[: trace.size] = trace
-        fired = fire(make_detector(len(group), frame_rate=frame_rate), traces)
-        for row, (name, _, rate, spikes) in zip(fired, group, strict=True):
-            scores[name].append(scorer.trigger_score(np.flatnonzero(row), rate, spikes))
+        results = infer(make_detector(len(group), frame_rate=frame_rate, **settings), traces)
+        for fired, estimate, (name, trace, rate, spikes) in zip(*results, group, strict=True):
+            r = scorer.correlation(estimate[: trace.size], rate, spikes)
+            scores[name].append(scorer.trigger_score(np.flatnonzero(fired), rate, spikes) | {"r": r})
     return {
         name: {key: np.nanmean([score[key] for score in scores[name]]) for key in scores[name][0]}
         for name in data_sets
@@ -60,10 +75,10 @@ def recorded_data_sets(scorer, folder):
     return {path.stem: list(scorer.recordings(path)) for path in sorted(folder.glob("*.npz"))}
 
 
-def demixed_f1(scorer, n, seconds):
+def demixed_f1(scorer, n, seconds, **settings):
     """The mean F1 on `demixed_traces`, with baseline and noise given as a pipeline gives them."""
     traces, spikes = demixed_traces(n, seconds)
-    detector = rt.SpikeDetector(0, frame_rate=30)
+    detector = rt.SpikeDetector(0, frame_rate=30, **settings)
     detector.add(n, baseline=0, noise=1)
     scores = [
         scorer.trigger_score(np.flatnonzero(fired), 30, (np.flatnonzero(counts) - 0.5) / 30)["f1"]
