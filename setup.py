@@ -18,6 +18,7 @@ from setuptools.errors import CompileError, LinkError
 
 DEBUG = os.environ.get("OASIS_RT_DEBUG") == "1"
 IS_X86 = platform.machine().lower() in {"x86_64", "amd64"}
+MAPPED = {"oasis_rt.hooks": "hooks", "oasis_rt.firmware_io": "firmware_io"}
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": DEBUG,
@@ -42,6 +43,8 @@ def wants(source: Path, feature: str) -> bool:
 def builds_of(source: Path) -> list[Extension]:
     """The plain build of one kernel, followed by its AVX2 build if it has one."""
     *package, name = source.with_suffix("").parts
+    if package[0] in MAPPED.values():
+        package.insert(0, "oasis_rt")
     headers = [str(path) for path in (*Path("oasis_rt").glob("*.h"), *source.parent.glob("*.h"))]
     options = {"include_dirs": ["oasis_rt", str(source.parent)], "depends": headers}
     extension = Extension(".".join([*package, name]), [str(source)], **options)
@@ -71,7 +74,8 @@ class BuildKernels(build_ext):
 
     def copy_extensions_to_source(self) -> None:
         for extension in self.extensions:
-            Path(*extension.name.split(".")[:-1]).mkdir(exist_ok=True)
+            if "avx2" in extension.features:
+                Path(*extension.name.split(".")[:-1]).mkdir(exist_ok=True)
         super().copy_extensions_to_source()
 
     def has_openmp(self) -> bool:
@@ -87,13 +91,13 @@ class BuildKernels(build_ext):
 
 
 if __name__ == "__main__":
-    mapped = {"oasis_rt.hooks": "hooks", "oasis_rt.firmware_io": "firmware_io"}
-    nested = [f"{name}.{child}" for name, folder in mapped.items() for child in find_packages(folder)]
+    kernels = sorted(pyx for folder in ("oasis_rt", *MAPPED.values()) for pyx in Path(folder).rglob("*.pyx"))
+    nested = [f"{name}.{child}" for name, folder in MAPPED.items() for child in find_packages(folder)]
     setup(
-        packages=[*find_packages(include=["oasis_rt", "oasis_rt.*"]), *mapped, *nested],
-        package_dir={"oasis_rt": "oasis_rt", **mapped},
+        packages=[*find_packages(include=["oasis_rt", "oasis_rt.*"]), *MAPPED, *nested],
+        package_dir={"oasis_rt": "oasis_rt", **MAPPED},
         include_package_data=False,
         package_data={"": ["py.typed", "*.pyi", "assets/*", "matlab/*.m", "arduino/*/*"]},
-        ext_modules=[build for pyx in sorted(Path("oasis_rt").rglob("*.pyx")) for build in builds_of(pyx)],
+        ext_modules=[build for pyx in kernels for build in builds_of(pyx)],
         cmdclass={"build_ext": BuildKernels},
     )

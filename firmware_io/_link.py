@@ -1,16 +1,22 @@
 """Serial ports whose writes cannot hold up a frame, and cannot wait in the system's queue unnoticed."""
 
+import errno
 import math
 import os
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import serial
 
+POLL = 0.001  # seconds between looks at the port while something is expected of it
 # A busy queue is a stall only after this long and this many looks: USB takes a millisecond or two, and
 # one look may land just after a write.
 TRANSIT = 0.01
 _LOOKS = 3
 _WRITE_LIMIT = 0.02  # seconds after which a port that can only write synchronously gives the write up
+
+T = TypeVar("T")
 
 
 class Link:
@@ -22,6 +28,7 @@ class Link:
 
     def __init__(self, port: serial.Serial) -> None:
         self.name = str(port.port)
+        self.handle: int | None = None  # the system's, if native code may write to it
         self._port = port
         self._expiry = math.inf  # of the most urgent write since the queue was last seen empty
         self._busy_since = 0.0
@@ -29,13 +36,21 @@ class Link:
 
     def write(self, data: bytes, expiry: float) -> None:
         """Hand all of `data` to the system, or raise. It must have left the queue by `expiry`."""
+        self.run(lambda: self.put(data), expiry)
+
+    def run(self, writing: Callable[[], T], expiry: float) -> T:
+        """As `write`, for a function that writes through `put` or `handle`."""
+        result = writing()
+        self._expiry = min(self._expiry, expiry)
+        return result
+
+    def put(self, data: bytes) -> None:
         try:
             written = self._write(data)
         except (BlockingIOError, serial.SerialTimeoutException):
             written = 0
         if written != len(data):
             raise TimeoutError("the port has stalled and takes no more bytes")
-        self._expiry = min(self._expiry, expiry)
 
     def _write(self, data: bytes) -> int | None:
         return self._port.write(data)
@@ -47,10 +62,15 @@ class Link:
         """Whether all that was written has left the system's queue. Raises once some of it is overdue."""
         expiry, self._expiry = self._expiry, math.inf
         now = time.perf_counter()
-        if expiry == math.inf or not getattr(self._port, "out_waiting", 0):
+        drained = False
+        try:
+            drained = expiry == math.inf or not getattr(self._port, "out_waiting", 0)
+        finally:
+            if not drained:
+                self._expiry = min(self._expiry, expiry)
+        if drained:
             self._busy_looks = 0
             return True
-        self._expiry = min(self._expiry, expiry)
         if not self._busy_looks:
             self._busy_since = now
         self._busy_looks += 1
@@ -83,11 +103,23 @@ def open_port(port: serial.Serial) -> None:
     try:
         port.open()
     except (OSError, NotImplementedError) as error:
+        if getattr(error, "errno", None) in (errno.EAGAIN, errno.EBUSY):
+            raise OSError(f"cannot use {port.port}: it is open, in this program or another") from error
         reason = getattr(error, "strerror", None) or error
         raise OSError(f"cannot use {port.port}: {reason}. `oasis-rt ttl-test` lists the ports") from error
+
+
+def handle_of(port: serial.Serial) -> int | None:
+    """The descriptor or the Windows handle of an open port. A URL has neither."""
+    if type(port) is not serial.Serial:
+        return None
+    return port.fileno() if os.name == "posix" else getattr(port, "_port_handle", None)
 
 
 def open_link(name: str, baud_rate: int) -> Link:
     port = unopened_port(name, baud_rate)
     open_port(port)
-    return _PosixLink(port) if os.name == "posix" and type(port) is serial.Serial else Link(port)
+    handle = handle_of(port)
+    link = _PosixLink(port) if os.name == "posix" and handle is not None else Link(port)
+    link.handle = handle
+    return link

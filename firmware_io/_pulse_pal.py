@@ -5,8 +5,9 @@ import time
 from collections.abc import Mapping
 from enum import IntEnum
 
-from oasis_rt.firmware_io._link import TRANSIT
-from oasis_rt.firmware_io._output import POLL, in_ticks, mask_of
+from oasis_rt.firmware_io._handshake import insist
+from oasis_rt.firmware_io._link import POLL, TRANSIT
+from oasis_rt.firmware_io._output import in_ticks, mask_of
 from oasis_rt.firmware_io._probe import ProbedOutput
 from oasis_rt.pulse import Pulse
 
@@ -14,7 +15,7 @@ _TICK = 50e-6
 _MAX_TICKS = 72_000_000  # an hour
 _HIGH_VOLTS = 5
 _MODEL_2 = range(20, 22)  # firmware versions; those below are model 1
-_PREFIX, _HANDSHAKE, _SET, _TRIGGER, _STOP = 213, 72, 74, 77, 80
+_PREFIX, _HANDSHAKE, _SET, _TRIGGER, _ABORT = 213, 72, 74, 77, 80
 
 
 class _Parameter(IntEnum):
@@ -52,12 +53,13 @@ class PulsePal(ProbedOutput):
     _QUESTION, _ANSWER = _set(0, _Parameter.TRAIN_DELAY, 0), b"\x01"  # changes nothing, and is confirmed
     # A trigger starts its train a tick after it is read, and so outlives a stop that follows it at once.
     # The 0 is ignored, or is the empty mask of a trigger that was cut short.
-    _RESET = bytes([0, _PREFIX, _STOP, _PREFIX, _STOP])
+    _STOP = _RESET = bytes([0, _PREFIX, _ABORT, _PREFIX, _ABORT])
 
     def _greet(self) -> None:
+        super()._greet()
         self._loaded: dict[int, Pulse] = {}
         self._busy_until: dict[int, float] = {}
-        heard = self._insist(bytes([_PREFIX, _HANDSHAKE]), of="a Pulse Pal")
+        heard = insist(self._link, bytes([_PREFIX, _HANDSHAKE]), of="a Pulse Pal", timeout=self._timeout)
         answers = (received.partition(b"K")[2] for received in heard)
         version = int.from_bytes(next(answer for answer in answers if len(answer) >= 4)[:4], "little")
         if version >= _MODEL_2.stop:
@@ -101,21 +103,25 @@ class PulsePal(ProbedOutput):
         if self._loaded.get(line) == pulse:
             return b""
         self._loaded[line] = pulse
+        self._owed += len(_times(pulse))  # each is confirmed as the question is
         return b"".join(_set(line, parameter, ticks) for parameter, ticks in _times(pulse).items())
 
     def _is_busy(self, line: int) -> bool:
         return time.perf_counter() < self._busy_until.get(line, -math.inf)
 
-    def _start(self, pulses: Mapping[int, Pulse], now: float, expiry: float) -> bytes:
+    def _may_ask(self) -> bool:
+        """Only between trains, since the question is a setting."""
+        return not any(map(self._is_busy, range(self.n_lines)))
+
+    def _start(self, pulses: Mapping[int, Pulse], now: float, expiry: float) -> bool:
         # A trigger that reached a playing channel would start a second, late train: hence the margin.
         for line, pulse in pulses.items():
             self._busy_until[line] = now + _times(pulse)[_Parameter.TRAIN_DURATION] * _TICK + TRANSIT
         loads = b"".join(self._load(line, pulse) for line, pulse in pulses.items())
-        return loads + bytes([_PREFIX, _TRIGGER, mask_of(pulses)])
+        self._note_start(mask_of(pulses))
+        self._write(loads + bytes([_PREFIX, _TRIGGER, mask_of(pulses)]), expiry)
+        return True
 
-    def _stop(self) -> bytes:
+    def _stop(self) -> None:
         self._busy_until = {}
-        return self._RESET
-
-    def _attend(self, received: bytes, read_at: float) -> float:
-        return self._probe(received, read_at)
+        super()._stop()

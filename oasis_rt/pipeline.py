@@ -135,6 +135,11 @@ class Pipeline:
         return CellSet(self._stages.population.cells(), template=mean, featureless=featureless)
 
     @property
+    def _awaits_cells(self) -> bool:
+        """Cells were given that `cells` cannot show before the first frame."""
+        return self._stages is None and self._known.awaits_shape
+
+    @property
     def mean_image(self) -> NDArray[np.float32] | None:
         """The running mean of the registered frames."""
         return None if self._stages is None else self._stages.registration.mean_image()

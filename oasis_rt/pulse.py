@@ -1,5 +1,6 @@
 """What a trigger puts on a line. Rules, outputs and records all speak of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from oasis_rt._checks import positive, whole
@@ -32,3 +33,11 @@ class MeasuredPulse:
     rose: float  # `time.perf_counter()` from an output; from a loop, on the clock of `FrameReport.received`
     asked: float
     width: float  # NaN if its end could not be written
+
+
+def name_lines(lines: Sequence[int]) -> str:
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines))}"
+
+
+def may_be_high(lines: Sequence[int]) -> str:
+    return f"{name_lines(lines).capitalize()} may still be high: shutter the laser, or switch it off"

@@ -17,6 +17,7 @@ class KnownCells:
 
     def __init__(self, source: Any) -> None:
         self._matrix = source.tocsr(copy=True) if hasattr(source, "tocsr") else None
+        self.awaits_shape = self._matrix is not None
         self.cells = CellSet() if source is None or self._matrix is not None else _as_cells(source)
         for cell_id, count in Counter(self.cells.ids).items():
             _checks.whole("a cell's id", cell_id)

@@ -2,13 +2,11 @@
 
 import heapq
 import itertools
-import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Protocol
 
-from tqdm import tqdm
-
+from oasis_rt.cli._progress import Progress
 from oasis_rt.cli._session import Session
 
 _NAP = 0.1  # seconds; the longest that a signal waits to be noticed
@@ -27,8 +25,7 @@ def replay(session: Session, movies: Mapping[int, Frames], *, speed: float | Non
     loop = session.loop
     frame_rate = sum(pipeline.frame_rate for pipeline in loop.pipelines.values())
     total = sum(map(len, movies.values()))
-    interval = 0.2 if sys.stderr.isatty() else 10  # seconds between updates; a log should stay short
-    with tqdm(total=total, unit=" frames", mininterval=interval, dynamic_ncols=True) as progress:
+    with Progress(total) as progress:
         start = None
         try:
             for number, slot, plane, frames in _in_turn(movies):
@@ -42,8 +39,7 @@ def replay(session: Session, movies: Mapping[int, Frames], *, speed: float | Non
                 )
                 if report is None or report.handling == "failed":
                     break
-                progress.set_postfix_str(f"{len(report.result.cell_ids)} cells", refresh=False)
-                progress.update()
+                progress.add_frame(cells=len(report.result.cell_ids))
         except (OSError, ValueError) as error:
             loop.fail("The rest of the movie could not be read", error)
 

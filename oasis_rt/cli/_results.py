@@ -82,7 +82,11 @@ def summary_facts(summary: Summary) -> dict[str, Any]:
         "sent": total("sent"),
         "handling": summary.handling,
         "never_arrived": summary.never_arrived,
+        "out_of_order": summary.out_of_order,
         "unrecorded": summary.unrecorded,
+        "record_complete": summary.record_complete,
+        "measured_pulses": summary.measured_pulses,
+        "worst_overrun": summary.worst_overrun,
         "latency": dataclasses.asdict(summary.latency),
         "duration": dataclasses.asdict(summary.duration),
         "rules": [dataclasses.asdict(rule) for rule in summary.rules],
@@ -92,7 +96,14 @@ def summary_facts(summary: Summary) -> dict[str, Any]:
 def frames_in_words(summary: Summary) -> str:
     others = [f"{count} {handling}" for handling, count in summary.handling.items() if handling != "ok"]
     others += [f"{summary.never_arrived} more never arrived"] if summary.never_arrived else []
+    others += [f"{summary.out_of_order} more came out of order"] if summary.out_of_order else []
     return f"{summary.frames} ({', '.join(others)})" if others else str(summary.frames)
+
+
+def loss_in_words(summary: Summary) -> str | None:
+    if summary.unrecorded:
+        return f"incomplete: it lacks {summary.unrecorded} of {summary.frames} frames"
+    return None if summary.record_complete else "incomplete: it lacks some notices or the final cells"
 
 
 def timing_in_words(timing: Timing) -> str | None:

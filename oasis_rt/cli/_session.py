@@ -19,6 +19,7 @@ from oasis_rt.cli import _results
 from oasis_rt.cli._results import Results
 from oasis_rt.files.rois import load_cells
 from oasis_rt.firmware_io import DEVICES, Output, open_output
+from oasis_rt.loop import _console
 from oasis_rt.loop.closed_loop import ClosedLoop
 from oasis_rt.loop.events import FrameReport, Notice, Observer, RunStart
 from oasis_rt.loop.experiment import Experiment, OutputSettings, load_experiment
@@ -88,13 +89,11 @@ class Session:
                 from oasis_rt.view.monitor import Monitor
 
                 observers.append(monitor := stack.enter_context(Monitor(port=self._monitor_port)))
-                click.echo(f"Monitor: {monitor.url}", err=True)
+                say(f"Monitor: {monitor.url}")
             output = (
                 stack.enter_context(_open(self.experiment.output)) if self.experiment.output.port else None
             )
-            stack.enter_context(
-                self._catching_signals()
-            )  # before the loop, which disarms and then calls ours
+            stack.enter_context(self._catching_signals())  # first, as the loop disarms and then calls ours
             self.loop = self.experiment.loop(
                 pipelines,
                 output=output,
@@ -121,7 +120,7 @@ class Session:
         }
 
     def finish(self, *, as_json: bool) -> None:
-        """Write the report and print the summary. A fault or a signal then gives the exit status."""
+        """Write the report and print the summary. A fault, a loss or a signal then gives the exit status."""
         facts = self.facts() | {"report": self.results.write_report()}
         if as_json:
             _results.echo_json(facts)
@@ -132,6 +131,10 @@ class Session:
     def exit_if_cut_short(self) -> None:
         if self.loop.fault:
             raise click.ClickException(self.loop.fault)
+        if loss := _results.loss_in_words(self.loop.summary()):
+            raise click.ClickException(
+                f"The record {self.results.record} is {loss}. Is the disk full or slow?"
+            )
         if self.stop_signal is not None:
             click.echo("Stopped early. The record and the report hold what was done.", err=True)
             raise click.exceptions.Exit(128 + self.stop_signal)
@@ -145,11 +148,14 @@ class Session:
                 "Spikes": facts["spikes"],
                 "Latency": _results.timing_in_words(summary.latency),
                 "Output": self.experiment.output.port or "none: this was a dry run",
+                "Pulses": summary.pulses_in_words() if summary.measured_pulses else None,
             }
         )
         if summary.rules:
             click.echo(f"\n{_results.rule_table(summary, dry_run=facts['dry_run'])}\n")
-        _results.echo_rows({"Record": facts["record"], "Report": facts["report"]})
+        loss = _results.loss_in_words(summary)
+        record = f"{facts['record']} ({loss})" if loss else facts["record"]
+        _results.echo_rows({"Record": record, "Report": facts["report"]})
 
     @contextmanager
     def _catching_signals(self) -> Iterator[None]:
@@ -165,6 +171,11 @@ class Session:
             for number in (signal.SIGINT, signal.SIGTERM) if on_main_thread else ():
                 stack.callback(signal.signal, number, signal.signal(number, on_signal))
             yield
+
+
+def say(text: str) -> None:
+    """Print on stderr while a loop is, or is about to be, running. It never waits for the terminal."""
+    _console.post(lambda: click.echo(text, err=True))
 
 
 def starting_cells(path: Path, frame_shape: tuple[int, int] | None, plane: int | None) -> CellSet:
@@ -223,4 +234,5 @@ def _log_to_terminal() -> Iterator[None]:
     try:
         yield
     finally:
+        _console.flush(None)  # the loop is closed, so the terminal may take its time
         logger.removeHandler(handler)

@@ -26,7 +26,7 @@ PROMPT = 0.2  # seconds after a true spike within which a trigger counts as righ
 EXPERIMENT = Experiment(
     output=OutputSettings(port="loop://", device="byte"),
     rules=(OnSpike(name="any spike", pulse=Pulse(width=0.001)),),
-    limits=LineLimits(refractory=0, max_rate=20 * SPEED),
+    limits=LineLimits(refractory=0, max_rate=20 * SPEED, max_overrun=60),
 )
 
 

@@ -11,9 +11,9 @@ import click
 
 from oasis_rt.cli._options import imaging_options, loop_options, result_options
 from oasis_rt.cli._results import Results
-from oasis_rt.cli._session import LoopOptions, Session, starting_cells
+from oasis_rt.cli._session import LoopOptions, Session, say, starting_cells
 from oasis_rt.hooks.scanimage import DEFAULT_PORT, Scan, Server
-from oasis_rt.loop import _setup
+from oasis_rt.loop import _advice, _setup
 from oasis_rt.loop.closed_loop import ClosedLoop
 from oasis_rt.loop.events import FrameReport, Notice, RunStart
 from oasis_rt.loop.experiment import Experiment, PipelineSettings
@@ -62,17 +62,20 @@ def command(
     """
     chosen = LoopOptions(**options)
     experiment = chosen.describe()
-    for number, settings in experiment.planes.items():  # mistakes must show now, and not at the first frame
-        _pipeline(settings, number, None)
+    # Mistakes must show now, and not at the first frame.
+    rehearsed = {number: _pipeline(settings, number, None) for number, settings in experiment.planes.items()}
+    rules, limits = _setup.by_name(experiment.rules), experiment._limits_by_line()
+    for advice in _advice.about_settings(rehearsed, rules, limits, experiment.decoders):
+        click.echo(f"Warning: {advice}", err=True)
     results = Results.choose("serve", out, overwrite=overwrite)
     _check_writable(results.record.parent)
 
     def await_scan() -> tuple[Experiment, Mapping[int, Pipeline]]:
-        click.echo(f"Listening for ScanImage on {server.host}, port {server.port}. Ctrl-C ends.", err=True)
+        say(f"Listening for ScanImage on {server.host}, port {server.port}. Ctrl-C ends.")
         if (scan := server.wait_for_scan(until=lambda: session.stop_signal)) is None:
-            click.echo("No frame was analysed, so nothing was recorded.", err=True)
+            say("No frame was analysed, so nothing was recorded.")
             raise click.exceptions.Exit(128 + (session.stop_signal or 0))
-        click.echo(_in_words(scan), err=True)
+        say(_in_words(scan))
         fitted = experiment if chosen.experiment or chosen.cells else _on_every_plane(experiment, scan)
         return fitted, {number: _pipeline(each, number, scan) for number, each in fitted.planes.items()}
 
@@ -132,11 +135,11 @@ class _StateEcho:
 
     def notice(self, notice: Notice) -> None:
         if notice.kind not in ("warning", "fault"):
-            click.echo(notice.message, err=True)
+            say(notice.message)
 
     def start(self, run: RunStart) -> None:
         if not run.armed:
-            click.echo("Disarmed. In MATLAB, oasis_rt_scanimage('arm') lets the pulses out.", err=True)
+            say("Disarmed. In MATLAB, oasis_rt_scanimage('arm') lets the pulses out.")
 
     def frame(self, report: FrameReport) -> None: ...
 

@@ -1,8 +1,6 @@
 """`oasis-rt ttl-test`: list serial ports, or try the TTL device on one."""
 
-import signal
 import statistics
-import sys
 import time
 
 import click
@@ -10,7 +8,7 @@ from serial.tools.list_ports import comports
 
 from oasis_rt._checks import positive
 from oasis_rt.firmware_io import DEVICES, Output, open_output, sketch_path
-from oasis_rt.pulse import Pulse
+from oasis_rt.pulse import Pulse, may_be_high
 
 _ROUND_TRIPS = 20
 _NAP = 0.02
@@ -55,16 +53,16 @@ def command(
     pulse = Pulse(width=width)
     if count > 1 and positive("the interval", interval) <= width:
         raise ValueError(f"the interval must be longer than the width of {width} s, not {interval}")
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so lines end low
-    try:
-        with open_output(port, device, baud_rate=baud_rate, timeout=timeout) as output:
-            for line in lines:
-                output.check(line, pulse)
-            click.echo(f"{port}: {device}, {output.n_lines} lines")
-            _report_round_trip(output)
-            _send_pulses(output, dict.fromkeys(lines, pulse), count, interval)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    with open_output(port, device, baud_rate=baud_rate, timeout=timeout) as output:
+        for line in lines:
+            output.check(line, pulse)
+        click.echo(f"{port}: {device}, {output.n_lines} lines")
+        _report_round_trip(output)
+        _send_pulses(output, dict.fromkeys(lines, pulse), count, interval)
+    if widths := [1000 * each.width for each in output.take_pulses() if each.width >= 0]:
+        click.echo(f"Widths as written to the port: {min(widths):.2f} to {max(widths):.2f} ms")
+    if output.maybe_high:
+        raise OSError(f"{output.fault or 'the stop was not confirmed'}. {may_be_high(output.maybe_high)}")
     if output.fault:
         raise OSError(output.fault)
 

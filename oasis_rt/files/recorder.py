@@ -29,18 +29,20 @@ class Recorder:
     """The loop's observer that writes a record. Read the file with `open_record`.
 
     No failure to write reaches the loop. `fault` then says what went wrong, and the recorder keeps trying
-    while its backlog waits in memory. `dropped` counts the frames that the record has lost.
+    while its backlog waits in memory. `dropped` counts the frames that the record has lost, and
+    `complete` is False once it has lost anything.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         self.path = Path(path).absolute()
         self.fault: str | None = None
-        self.dropped = 0
+        self.dropped, self.complete = 0, True
+        self._queued_frames = self._written_frames = 0
         self._pipelines: Mapping[int, Source] = {}
         self._backlog: deque[tuple[Event, int]] = deque()  # each with its size in bytes
         self._bytes_in = self._bytes_out = 0  # each has one writing thread, so neither needs a lock
         self._dropped_on_file = 0
-        self._closing = False
+        self._closing = self._finished = False
         self._wake = threading.Event()
         self._thread = threading.Thread(target=self._run, name="oasis_rt record", daemon=True)
         self._rows = Rows()
@@ -68,14 +70,16 @@ class Recorder:
         size = 1500 + 17 * len(result.cell_ids)
         if result.changes:
             size += sum(cell.weights.nbytes for change in result.changes for cell in change.after)
-        if not self._enqueue(report, size, precious=bool(report.triggers or result.changes)):
+        if self._enqueue(report, size, precious=bool(report.triggers or result.changes)):
+            self._queued_frames += 1
+        else:
             self.dropped += 1
             self.fault = self.fault or f"The disk is too slow: frames are missing from the record {self.path}"
 
     def notice(self, notice: Notice) -> None:
         self._enqueue(notice, 200 + len(notice.message), precious=True)
 
-    def pulse(self, pulse: MeasuredPulse) -> None:
+    def pulse_measured(self, pulse: MeasuredPulse) -> None:
         self._enqueue(pulse, 200, precious=True)
 
     def close(self) -> None:
@@ -87,18 +91,30 @@ class Recorder:
         self._wake.set()
         if self._thread.ident is not None:
             self._thread.join()
-        self.dropped += len(self._rows.tables["frames"])
-        self.dropped += sum(isinstance(event, FrameReport) for event, _ in self._backlog)
-        self._backlog.clear()
-        with suppress(
-            sqlite3.Error
-        ):  # with a reader still busy or the disk full, the log stays, and is valid
+            if not self._finished:
+                self._own_up()
+        with suppress(sqlite3.Error):  # with a reader busy or the disk full, the log stays, and is valid
             self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             self._connection.execute("PRAGMA journal_mode = DELETE")
         self._connection.close()
 
+    def _own_up(self) -> None:
+        """Count what will never be written, and store that count if so little still fits."""
+        self.dropped += self._queued_frames - self._written_frames
+        self.complete = False
+        lacks = f"{self.dropped} frames" if self.dropped else "its final cells and notices"
+        self.fault = f"The record {self.path} lacks {lacks}, which could not be written."
+        self._backlog.clear()
+        self._rows.tables.clear()
+        self._rows.add_info(unrecorded=self.dropped)
+        with suppress(sqlite3.Error):
+            self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        with suppress(sqlite3.Error):
+            database.store(self._connection, self._rows.tables)
+
     def _enqueue(self, event: Event, size: int, *, precious: bool) -> bool:
         if self._closing or self._bytes_in - self._bytes_out > BACKLOG_BYTES * (1 + precious):
+            self.complete = False
             return False
         self._bytes_in += size
         self._backlog.append((event, size))
@@ -118,6 +134,7 @@ class Recorder:
             if self._drain():
                 self._finish()
         except Exception as error:  # not the disk's doing, so trying again will not help
+            self.complete = False
             self.fault = f"The record {self.path} has stopped: {type(error).__name__}: {error}"
 
     def _drain(self) -> bool:
@@ -151,6 +168,7 @@ class Recorder:
                     "The run goes on, and recording resumes when there is room."
                 )
                 return False
+            self._written_frames += len(self._rows.tables.get("frames", ()))
             self._rows.tables.clear()
         return True
 
@@ -170,3 +188,4 @@ class Recorder:
             self._rows.settle_cells(int(plane), pipeline.cells)
         self._rows.add_info(finished=True, unrecorded=self.dropped)
         self._snapshot()
+        self._finished = not self._rows.tables

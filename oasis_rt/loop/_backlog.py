@@ -5,21 +5,43 @@ import statistics
 from collections import deque
 
 CLOCK_DRIFT = 2e-4  # seconds per second by which the microscope's clock may run slow; crystals do better
+_NEW_COUNT_FRAMES, _NEW_COUNT_SECONDS = 3, 0.5
+
+
+class Streak:
+    """Frames in a row that lie before the newest. Stragglers come singly or in a burst; a new count lasts."""
+
+    def __init__(self) -> None:
+        self.end()
+
+    def end(self) -> None:
+        self._frames, self._since = 0, math.inf
+
+    def lasts(self, now: float, *, live: bool = True) -> bool:
+        """Count one more. Wall time says nothing of a replay."""
+        self._frames, self._since = self._frames + 1, min(self._since, now)
+        return self._frames >= _NEW_COUNT_FRAMES and (not live or now - self._since >= _NEW_COUNT_SECONDS)
 
 
 class DeliveryDelay:
     """Ages from timestamps on a foreign clock: a frame's delay beyond that of the promptest so far."""
 
     def __init__(self) -> None:
-        self._offset, self._timestamp = math.inf, -math.inf
-        self._drift = 0.0
+        self._offset, self._drift = math.inf, 0.0
+        self._first, self._newest = math.inf, -math.inf
+        self._behind = Streak()
 
     def age(self, timestamp: float, now: float, *, awaited: bool) -> float:
         """`awaited` says that the loop was idle. Only then can a growing delay be drift, and not a queue."""
-        elapsed, self._timestamp = timestamp - self._timestamp, timestamp
+        elapsed = timestamp - self._newest
+        starts_over = timestamp <= self._first < self._newest - 1
+        if elapsed < 0 and not starts_over and not self._behind.lasts(now):
+            return now - timestamp - self._offset
+        self._behind.end()
+        self._first, self._newest = min(self._first, timestamp), timestamp
         if 0 < elapsed < math.inf:
             self._drift += CLOCK_DRIFT * elapsed
-        else:  # a clock that stands still or jumps back says nothing about this frame
+        else:  # a clock that stands still or has been set back says nothing about this frame
             self._offset = math.inf
         if awaited:
             self._offset, self._drift = self._offset + self._drift, 0.0

@@ -7,9 +7,12 @@ from functools import partial
 from typing import Any
 
 from oasis_rt._checks import finite, whole
+from oasis_rt.loop import _advice
 from oasis_rt.loop._backlog import CatchUp, DeliveryDelay
+from oasis_rt.loop._echoes import EchoWatch
 from oasis_rt.loop._plane import Plane
 from oasis_rt.loop._supervisor import Supervisor
+from oasis_rt.loop._timeline import Timeline
 from oasis_rt.loop.events import FrameReport, Handling, Trigger
 from oasis_rt.loop.safety import Request
 from oasis_rt.result import FrameResult
@@ -24,10 +27,12 @@ class Passage:
     frame_number: int | None = None
     timestamp: float | None = None
     dropped_before: int = 0
+    behind: int = 0  # frames by which it lies before the newest, if it is out of order
     age: float = 0.0
     deadline: float = math.inf
     handling: Handling = "ok"
     result: FrameResult | None = None
+    asked: bool = False  # the rules have seen it
     triggers: tuple[Trigger, ...] = ()
     decided: float | None = None
 
@@ -53,8 +58,11 @@ class FramePath:
         self._delay, self._catch_up = DeliveryDelay(), CatchUp(deadline)
         self._acquisition = 0
         self._acquiring = self._restarted = False
-        self._last_entered: float | None = None
+        self._last_exposed: float | None = None  # on the host's clock
         self._last_left = -math.inf
+        self._echoes = None  # without an output or blanking, no stimulus is taken to reach the frames
+        if blanking or self._interlock.output is not None:
+            self._echoes = EchoWatch(planes, self._interlock.limits, self._reporter.warn, blanking=blanking)
 
     def start(self) -> None:
         if self._acquiring and self._restarted:
@@ -68,37 +76,57 @@ class FramePath:
             self._supervisor.all_low()
             self._reporter.notice("stopped", "The acquisition stopped.")
 
-    def place(self, passage: Passage, frame_number: int | None) -> None:
+    def place(
+        self, passage: Passage, frame_number: int | None, timestamp: float | None, age: float | None
+    ) -> None:
         """Advance the plane's frame time, over any pause and any frames that never came."""
-        plane = passage.plane
-        number = None if frame_number is None else whole("frame_number", frame_number)
-        step = 1 if number is None or plane.frame_number is None else number - plane.frame_number
-        if step < 0 or not self._acquiring:
+        plane, timeline = passage.plane, passage.plane.timeline
+        number = passage.frame_number = None if frame_number is None else whole("frame_number", frame_number)
+        timestamp = passage.timestamp = None if timestamp is None else finite("timestamp", timestamp)
+        passage.age = 0.0 if age is None else max(finite("age", age), 0.0)
+        live = self._interlock.output is not None or timestamp is not None or age is not None
+        verdict = "next" if self._restarted else timeline.judge(number, timestamp, passage.entered, live=live)
+        if verdict == "old":
+            passage.behind = (timeline.number or 0) - (number or 0)
+            passage.age = max(passage.age, passage.behind * plane.period)
+            return
+        exposed = passage.entered - passage.age
+        if verdict == "restart" or not self._acquiring:
             self.start()
         if self._restarted:
-            self._begin_acquisition(passage.entered)
-        elif step > 1:
-            passage.dropped_before = step - 1
-            plane.pass_time(step - 1)
+            self._begin_acquisition(exposed, at_least=timeline.since(timestamp))
+        if lost := plane.timeline.advance(number, timestamp):
+            passage.dropped_before = lost
+            plane.pass_time(lost)
             self._reporter.warn("Some frames never arrived: the microscope's frame numbers have gaps.")
-        plane.tick += 1
-        plane.frame_number = passage.frame_number = number
-        self._last_entered = passage.entered
-
-    def _begin_acquisition(self, now: float) -> None:
-        self._restarted, self._delay = False, DeliveryDelay()
-        if self._last_entered is not None:
-            self._acquisition += 1
-            for plane in self.planes.values():
-                plane.frame_number = None
-                plane.pass_time(round((now - self._last_entered) * plane.frame_rate) - 1)
-
-    def date(self, passage: Passage, timestamp: float | None, age: float | None, backlog: int | None) -> None:
-        """Find the frame's age, believing whichever fact makes it oldest, and so its deadline."""
-        period = passage.plane.period / len(self.planes)
-        ages = [] if age is None else [finite("age", age)]
         if timestamp is not None:
-            passage.timestamp = finite("timestamp", timestamp)
+            self._pause(plane, plane.timeline.pause_before("microscope", timestamp, 1 + lost))
+        elif age is not None:
+            self._pause(plane, plane.timeline.pause_before("host", exposed, 1 + lost))
+        plane.tick += 1
+
+    def _begin_acquisition(self, exposed: float, *, at_least: float) -> None:
+        self._restarted, self._delay = False, DeliveryDelay()
+        if self._last_exposed is not None:
+            self._acquisition += 1
+            pause = max(exposed - self._last_exposed, at_least)
+            for plane in self.planes.values():
+                plane.timeline = Timeline(plane.frame_rate)
+                plane.pass_time(round(pause * plane.frame_rate) - 1)
+
+    def _pause(self, finder: Plane, seconds: float) -> None:
+        for plane in self.planes.values() if seconds else ():
+            plane.pass_time(round(seconds * plane.frame_rate))
+            if plane is not finder:
+                plane.timeline.allow_for(seconds)
+
+    def date(self, passage: Passage, backlog: int | None, *, has_age: bool) -> None:
+        """Find the frame's age, believing whichever fact makes it oldest, and so its deadline."""
+        if passage.behind:
+            return
+        period = passage.plane.period / len(self.planes)
+        ages = [passage.age] if has_age else []
+        if passage.timestamp is not None:
             awaited = passage.entered - self._last_left > period / 4
             ages.append(self._delay.age(passage.timestamp, passage.entered, awaited=awaited))
         if backlog is not None:
@@ -106,9 +134,13 @@ class FramePath:
         if ages or self._interlock.output is not None:  # else a replay, which wall time must not change
             passage.age = max([0.0, *ages])
             passage.deadline = passage.entered - passage.age + self._deadline
+        self._last_exposed = passage.entered - passage.age
 
     def analyse(self, passage: Passage, frame: Any, lit: bool) -> None:
         plane = passage.plane
+        if passage.behind:
+            passage.handling, passage.result = "dropped", plane.unseen(-passage.behind)
+            return
         if lit or plane.lit:
             passage.handling = "blanked"
         elif self._catch_up.should_drop(passage.age, plane.period / len(self.planes)):
@@ -130,7 +162,9 @@ class FramePath:
         try:
             for decoding in plane.decodings:
                 self.decoded.update(decoding.step(result if usable else None, plane.tick))
+            passage.asked = usable
             if usable and (requests := self._ask(plane, result)):
+                self._supervisor.check_output()  # the last pulse may have overrun
                 frame_time = plane.tick / plane.frame_rate
                 passage.triggers = self._interlock.release(requests, frame_time, passage.deadline)
         except Exception as error:
@@ -172,7 +206,12 @@ class FramePath:
         plane = passage.plane
         result = passage.result or plane.skip_after_failure()
         self._supervisor.check_output()
-        if passage.handling in ("late", "dropped") and plane.is_warm(result):
+        self._look_for_mistakes(passage)
+        if passage.behind:
+            self._reporter.warn(
+                "Some frames came out of order. They fired nothing, and are not in the record."
+            )
+        elif passage.handling in ("late", "dropped") and plane.is_warm(result):
             self._reporter.warn(
                 f"Some frames missed the deadline of {self._deadline:g} s, and fired nothing."
             )
@@ -195,5 +234,18 @@ class FramePath:
             frame_number=passage.frame_number,
             timestamp=passage.timestamp,
         )
-        self._reporter.frame(report)
+        if passage.behind:
+            self._reporter.tally.out_of_order += 1
+        else:
+            self._reporter.frame(report)
         return report
+
+    def _look_for_mistakes(self, passage: Passage) -> None:
+        if passage.asked and self._echoes is not None:
+            self._echoes.frame(passage.plane, passage.triggers)
+        for trigger in passage.triggers:
+            if trigger.outcome == "closed" and not self._supervisor.closed:
+                self._reporter.warn("The output has been closed, so no pulse is sent.")
+            limits = self._interlock.limits[trigger.line]  # a custom rule's pulse is not known beforehand
+            for advice in _advice.about_pulse(trigger.rule, trigger.line, trigger.pulse, limits):
+                self._reporter.warn(advice, topic=("pulse", trigger.rule))

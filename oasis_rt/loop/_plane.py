@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from oasis_rt.loop._conditions import ROUNDING
 from oasis_rt.loop._following import NamedCells
+from oasis_rt.loop._timeline import Timeline
 from oasis_rt.loop.protocols import Source
 from oasis_rt.loop.rules import Rule
 from oasis_rt.loop.safety import Request
@@ -19,7 +20,7 @@ from oasis_rt.result import CellChange, FrameResult
 if TYPE_CHECKING:
     from oasis_rt.loop.decoder import Decoder
 
-LONGEST_SKIP = 10.0  # seconds; by then all calcium has decayed, so a source need not be told of more
+_LONGEST_RISE = 0.5  # seconds
 
 
 class RunningRule:
@@ -55,7 +56,7 @@ class Plane:
         self.number, self.source, self.frame_rate = number, source, float(source.frame_rate)
         self.period = 1 / self.frame_rate  # the microscope's, once that is known to differ
         self.tick = -1
-        self.frame_number: int | None = None
+        self.timeline = Timeline(self.frame_rate)
         self.rules = [
             RunningRule(name, rule, self.frame_rate) for name, rule in rules.items() if rule.plane == number
         ]
@@ -90,6 +91,8 @@ class Plane:
             return result
         if unseen > deadline * self.frame_rate + ROUNDING:
             new = np.zeros_like(result.fired)
+        elif unseen >= _LONGEST_RISE * self.frame_rate:
+            return result
         else:
             before = last_seen[1]
             new = ~np.isin(result.cell_ids, before.cell_ids[before.fired])
@@ -99,7 +102,7 @@ class Plane:
         """Account for frames that never reached the loop."""
         if frames > 0:
             self.tick += frames
-            result = self.source.skip(min(frames, math.ceil(LONGEST_SKIP * self.frame_rate)))
+            result = self.source.skip(frames)
             self._unreported = list(self.take(result).changes)
 
     def take(self, result: FrameResult) -> FrameResult:
@@ -131,14 +134,16 @@ class Plane:
         try:
             return self.take(self.source.skip())
         except Exception:
-            ids = np.empty(0, np.int64) if self._last is None else self._last.cell_ids
-            return self.take(
-                FrameResult(
-                    index=0 if self._last is None else self._last.index + 1,
-                    status="skipped",
-                    cell_ids=ids,
-                    fluorescence=np.full(ids.size, np.nan),
-                    spikes=np.zeros(ids.size),
-                    fired=np.zeros(ids.size, bool),
-                )
-            )
+            return self.take(self.unseen(1))
+
+    def unseen(self, offset: int) -> FrameResult:
+        """A result for the frame that lies `offset` from the newest, made without the source."""
+        ids = np.empty(0, np.int64) if self._last is None else self._last.cell_ids
+        return FrameResult(
+            index=0 if self._last is None else max(self._last.index + offset, 0),
+            status="skipped",
+            cell_ids=ids,
+            fluorescence=np.full(ids.size, np.nan),
+            spikes=np.zeros(ids.size),
+            fired=np.zeros(ids.size, bool),
+        )

@@ -1,10 +1,11 @@
 """Checking a closed loop's arguments against each other, before anything is opened or sent."""
 
+import contextlib
 import dataclasses
 import json
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from oasis_rt._checks import positive, whole
@@ -14,6 +15,18 @@ from oasis_rt.loop.safety import LineLimits
 
 if TYPE_CHECKING:
     from oasis_rt.loop.decoder import Decoder
+
+
+@contextlib.contextmanager
+def freeing_on_failure(output: Output | None) -> Iterator[None]:
+    """A loop that cannot start must not keep the port. One of ours is opened again if it is given again."""
+    try:
+        yield
+    except BaseException:
+        if hasattr(output, "all_low"):
+            with contextlib.suppress(Exception):
+                getattr(output, "_set_aside", getattr(output, "close", list))()
+        raise
 
 
 def by_plane(pipeline: Source | Sequence[Source] | Mapping[int, Source]) -> dict[int, Source]:
@@ -56,7 +69,7 @@ def by_line(
     if not isinstance(limits, Mapping) or not all(isinstance(v, LineLimits) for v in limits.values()):
         raise TypeError(f"limits must be a LineLimits, or a dict of them by line, not {limits!r}")
     given = {whole("a line in limits", line): bounds for line, bounds in limits.items()}
-    return {line: given.get(line, LineLimits()) for line in lines}
+    return dict.fromkeys(lines, LineLimits()) | given
 
 
 def check_decoders(decoders: Sequence["Decoder"], planes: Collection[int]) -> None:
@@ -88,6 +101,7 @@ def check_rules(rules: Mapping[str, Rule], planes: Collection[int], decoders: Se
 def check_pulses(rules: Mapping[str, Rule], output: Output) -> None:
     if not all(hasattr(output, name) for name in ("check", "send", "all_low")):
         raise TypeError(f"output must be what open_output returns, not {output!r}")
+    getattr(output, "_take_up", list)()
     for name, rule in rules.items():
         try:
             output.check(rule.channel, rule.pulse)

@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 from oasis_rt._checks import positive
-from oasis_rt.loop import _setup, _signals
+from oasis_rt.loop import _advice, _console, _setup, _signals, _warnings
 from oasis_rt.loop._frame_path import FramePath, Passage
 from oasis_rt.loop._plane import Plane
 from oasis_rt.loop._reporter import Reporter
@@ -36,7 +36,8 @@ class ClosedLoop:
     nothing. `blanking` skips the frames that a stimulus lights; unless given, it is on if there is an
     output. `on_decoded` gets the outputs of `decoders` by name, on the frame thread.
 
-    The loop closes its output and its observers when it is closed. Any thread may call any method.
+    The loop closes its output and its observers when it is closed, or cannot start. Any thread may call any
+    method.
     """
 
     _clock = staticmethod(time.perf_counter)
@@ -57,39 +58,51 @@ class ClosedLoop:
         on_decoded: Callable[[dict[str, float]], object] | None = None,
         observers: Iterable[Observer] = (),
     ) -> None:
-        sources, named, decoders = _setup.by_plane(pipeline), _setup.by_name(rules), tuple(decoders)
-        _setup.check_decoders(decoders, sources)
-        _setup.check_decoder_rates(decoders, sources)
-        _setup.check_rules(named, sources, decoders)
-        if output is not None:
-            _setup.check_pulses(named, output)
-        if not isinstance(armed, bool) or not isinstance(blanking, bool | None):
-            raise TypeError("armed and blanking are True or False; LineLimits sets how long to blank")
-        line_limits, deadline = _setup.by_line(limits, named.values()), positive("deadline", deadline)
-        blanking = output is not None if blanking is None else blanking
+        with _setup.freeing_on_failure(output):
+            sources, named, decoders = _setup.by_plane(pipeline), _setup.by_name(rules), tuple(decoders)
+            _setup.check_decoders(decoders, sources)
+            _setup.check_decoder_rates(decoders, sources)
+            _setup.check_rules(named, sources, decoders)
+            if output is not None:
+                _setup.check_pulses(named, output)
+            if not isinstance(armed, bool) or not isinstance(blanking, bool | None):
+                raise TypeError("armed and blanking are True or False; LineLimits sets how long to blank")
+            line_limits, deadline = _setup.by_line(limits, named.values()), positive("deadline", deadline)
+            blanking = output is not None if blanking is None else blanking
 
-        self.pipelines: Mapping[int, Source] = MappingProxyType(sources)
-        self._settings = _setup.settings(
-            sources,
-            named,
-            line_limits,
-            decoders,
-            deadline=deadline,
-            blanking=blanking,
-            dry_run=output is None,
-        )
-        self._reporter = Reporter(Tally(named, sources), self._clock)
-        self._supervisor = Supervisor(
-            Interlock(output, line_limits, self._clock, armed=armed), self._reporter
-        )
-        planes = {n: Plane(n, source, named, decoders, self._reporter.warn) for n, source in sources.items()}
-        self._path = FramePath(
-            planes, self._supervisor, self._clock, deadline=deadline, blanking=blanking, on_decoded=on_decoded
-        )
-        self._frame_lock = threading.RLock()
-        self._recorder = self._start_observers(observers, record, overwrite)
+            self.pipelines: Mapping[int, Source] = MappingProxyType(sources)
+            self._settings = _setup.settings(
+                sources,
+                named,
+                line_limits,
+                decoders,
+                deadline=deadline,
+                blanking=blanking,
+                dry_run=output is None,
+            )
+            self._reporter = Reporter(Tally(named, sources), self._clock)
+            self._supervisor = Supervisor(
+                Interlock(output, line_limits, self._clock, armed=armed), self._reporter
+            )
+            planes = {
+                n: Plane(n, source, named, decoders, self._reporter.warn) for n, source in sources.items()
+            }
+            self._path = FramePath(
+                planes,
+                self._supervisor,
+                self._clock,
+                deadline=deadline,
+                blanking=blanking,
+                on_decoded=on_decoded,
+            )
+            self._frame_lock = threading.RLock()
+            self._diverted = _warnings.Diverted(self.warn)
+            self._recorder = self._start_observers(observers, record, overwrite)
         if output is not None or record is not None:
             _signals.guard(self)
+        for advice in _advice.about_settings(sources, named, line_limits, decoders):
+            self.warn(advice)
+        self._supervisor.start_watching()
 
     def _start_observers(
         self, observers: Iterable[Observer], record: str | os.PathLike[str] | None, overwrite: bool
@@ -122,14 +135,15 @@ class ClosedLoop:
         """Analyse a frame and send its triggers. A fault disarms the loop and is reported, never raised.
 
         Give what the microscope knows. A jump in `frame_number`, which counts the frames of this plane,
-        marks lost frames. `timestamp` is the frame's time in seconds on any steady clock, `age` the
+        marks lost frames, and a fall an old frame or a new acquisition.
+        `timestamp` is the frame's time in seconds on any steady clock, `age` the
         seconds since its exposure ended, and `backlog` the number of frames queued behind it: any of
         these shows that a frame is stale. `lit` blanks a frame that some other stimulus has lit.
 
         Returns None if the loop is closed or has no pipeline for this plane.
         """
         entered, path = self._clock(), self._path
-        with self._frame_lock:
+        with self._frame_lock, self._diverted:
             if self._supervisor.closed:
                 return None
             if plane not in path.planes:
@@ -137,8 +151,8 @@ class ClosedLoop:
                 return None
             passage = Passage(path.planes[plane], entered)
             try:
-                path.place(passage, frame_number)
-                path.date(passage, timestamp, age, backlog)
+                path.place(passage, frame_number, timestamp, age)
+                path.date(passage, backlog, has_age=age is not None)
                 path.analyse(passage, frame, lit)
             except Exception as error:
                 passage.handling = "failed"
@@ -161,9 +175,18 @@ class ClosedLoop:
 
     def stop_acquisition(self) -> None:
         """Say that the microscope has stopped. This ends any train, and may be called twice."""
-        with self._frame_lock:
+        if not self._frame_lock.acquire(blocking=False):
+            self.end_trains()  # ahead of the frame in hand, which may be stuck
+            self._frame_lock.acquire()
+        try:
             if not self.closed:
                 self._path.stop()
+        finally:
+            self._frame_lock.release()
+
+    def end_trains(self) -> None:
+        """End every pulse and train now, without waiting for anything. The loop stays armed."""
+        self._supervisor.all_low()
 
     def check_frame_rate(self, frame_rate: float) -> None:
         """Warn if the microscope's rate for each plane is not the pipeline's. Blanking follows the former."""
@@ -185,13 +208,18 @@ class ClosedLoop:
         """Let pulses out, and clear `fault`. Raises OSError if the output has failed."""
         self._supervisor.arm()
 
-    def disarm(self, reason: str = "") -> None:
-        """End every pulse now, and withhold all triggers until `arm`. The analysis goes on."""
+    def disarm(self, reason: str = "") -> bool:
+        """End every pulse now, and withhold all triggers until `arm`. The analysis goes on.
+
+        Returns True once the output has confirmed that its lines are low. If it has not within about its
+        timeout, that is a fault which says that a line may still be high, and this returns False.
+        """
         self._supervisor.disarm(reason)
+        return self._supervisor.confirm_low()
 
     @property
     def fault(self) -> str | None:
-        """The first fault since the loop was last armed, or None."""
+        """The first fault since the loop was last armed, or None. It adds if a line may still be high."""
         return self._supervisor.fault
 
     def fail(self, message: str, error: BaseException | None = None) -> None:
@@ -213,8 +241,9 @@ class ClosedLoop:
         return dict(self._path.decoded)
 
     def summary(self) -> Summary:
-        unrecorded = 0 if self._recorder is None else self._recorder.dropped
-        return self._reporter.tally.summary(unrecorded=unrecorded, fault=self.fault)
+        recorder = self._recorder
+        unrecorded, complete = (0, True) if recorder is None else (recorder.dropped, recorder.complete)
+        return self._reporter.tally.summary(unrecorded=unrecorded, fault=self.fault, record_complete=complete)
 
     def attach(self, observer: Observer) -> None:
         """Let an observer follow the loop from now on."""
@@ -243,6 +272,8 @@ class ClosedLoop:
             with self._frame_lock:
                 self._reporter.close()
             _signals.release(self)
+            _warnings.restore()
+            _console.flush()
 
     def __enter__(self) -> Self:
         return self

@@ -17,6 +17,7 @@ Outcome = Literal[
     "refractory",  # the line's, not the rule's: a rule within its own refractory time asks for nothing
     "rate limit",
     "duty limit",
+    "width limit",
     "busy",  # the line is still playing a pulse, or an earlier rule took it on this frame
     "port fault",
     "closed",
@@ -25,7 +26,7 @@ Outcome = Literal[
 Handling = Literal[
     "ok",
     "late",  # analysed, but older than the deadline, so it fired nothing
-    "dropped",  # not analysed, in order to catch up
+    "dropped",  # not analysed, in order to catch up, or because it came out of order
     "blanked",  # not analysed, because the stimulus lit it
     "failed",  # the analysis raised an exception
 ]
@@ -110,7 +111,8 @@ class Observer(Protocol):
     after the triggers have left, so they must not block: they hand their argument to a bounded queue.
     An observer that raises in either is reported and gets no further call but `close`.
 
-    An observer may have a `fault` attribute: None, or a text that the loop reports once as a warning.
+    An observer may have a `fault` attribute: None, or a text that the loop reports once as a warning. It may
+    have a method `pulse_measured`, which gets a `MeasuredPulse` for each pulse that the host has timed.
     """
 
     def start(self, run: RunStart) -> None: ...

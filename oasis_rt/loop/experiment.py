@@ -110,7 +110,8 @@ class Experiment(_Safety):
         replay: bool = False,
     ) -> ClosedLoop:
         """No pulse can light a recorded movie, so a `replay` blanks only if the file asks for it."""
-        outlets = [] if self.lsl_name is None else [LslOutlet(self.lsl_name)]
+        with _setup.freeing_on_failure(output):
+            outlets = [] if self.lsl_name is None else [LslOutlet(self.lsl_name)]
         return ClosedLoop(
             pipelines,
             rules=self.rules,
@@ -118,12 +119,15 @@ class Experiment(_Safety):
             record=record,
             overwrite=overwrite,
             armed=self.armed,
-            limits={rule.channel: self.line_limits.get(rule.channel, self.limits) for rule in self.rules},
+            limits=self._limits_by_line(),
             deadline=self.deadline,
             blanking=False if replay and self.blanking is None else self.blanking,
             decoders=self.decoders,
             observers=[*outlets, *observers],
         )
+
+    def _limits_by_line(self) -> dict[int, LineLimits]:
+        return {rule.channel: self.limits for rule in self.rules} | dict(self.line_limits)
 
 
 _RULES: dict[str, type[Rule]] = {rule.kind: rule for rule in (OnSpike, Coincidence, Ensemble, Clamp)}

@@ -28,11 +28,18 @@ class Source(Protocol):
         """Analyse one frame, and call `on_result` as soon as its spikes are known."""
 
     def skip(self, count: int = 1) -> FrameResult:
-        """Let `count` frames pass unseen. The result is that of the last one."""
+        """Let `count` frames pass unseen. The result is that of the last one.
+
+        After a pause, `count` may be in the millions.
+        """
 
 
 class Output(Protocol):
-    """TTL lines, numbered from 0, as `open_output` gives them."""
+    """TTL lines, numbered from 0, as `open_output` gives them.
+
+    An output may also have `wait_low`, `maybe_high` and `take_pulses`, as docs/ttl.md describes them.
+    Without those, the lines count as low once `all_low` has returned, unless there is a `fault`.
+    """
 
     @property
     def n_lines(self) -> int: ...

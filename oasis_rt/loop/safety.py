@@ -23,6 +23,9 @@ class LineLimits:
     triggers in any second; a train is one trigger. From the start of one trigger to the start of the
     next, it is high for at most the share `max_duty` of the time.
 
+    A pulse wider than `max_width` seconds is withheld. One that the host has timed, and that has lasted more
+    than `max_overrun` seconds too long, is a fault.
+
     `light` says that the line's stimulus shows in the image, until `afterglow` seconds after its pulse.
     Those frames are blanked.
     """
@@ -30,12 +33,17 @@ class LineLimits:
     refractory: float = 0.02
     max_rate: float = 20.0
     max_duty: float = 0.25
+    max_width: float | None = None
+    max_overrun: float = 0.05
     light: bool = True
     afterglow: float = 0.03
 
     def __post_init__(self) -> None:
         non_negative("refractory", self.refractory)
         positive("max_rate", self.max_rate)
+        if self.max_width is not None:
+            positive("max_width", self.max_width)
+        positive("max_overrun", self.max_overrun)
         non_negative("afterglow", self.afterglow)
         if positive("max_duty", self.max_duty) > 1:
             raise ValueError(f"max_duty is a share of the time, at most 1, not {self.max_duty}")
@@ -94,6 +102,7 @@ class Interlock:
         self.armed = armed
         self.output = output
         self.limits = limits
+        self.used: frozenset[int] = frozenset()  # the lines that the output has been asked to raise
         self._clock = clock
         self._lock = threading.RLock()
         self._frame_gates = {line: _Gate(bounds) for line, bounds in limits.items()}
@@ -113,7 +122,7 @@ class Interlock:
             outcomes: list[Outcome] = []
             taken: set[int] = set()
             for request in requests:
-                refusal = self._refusal(request.line, now, deadline, taken)
+                refusal = self._refusal(request, now, deadline, taken)
                 if refusal is None:
                     taken.add(request.line)
                 outcomes.append(refusal or ("sham" if request.draw_sham() else "dry run"))
@@ -125,22 +134,25 @@ class Interlock:
             for r, outcome in zip(requests, outcomes, strict=True)
         )
 
-    def _refusal(self, line: int, now: float, deadline: float, taken: set[int]) -> Outcome | None:
+    def _refusal(self, request: Request, now: float, deadline: float, taken: set[int]) -> Outcome | None:
+        line = request.line
         if not self.armed:
             return "disarmed"
         if now > deadline:
             return "late"
+        if request.pulse.width > (self.limits[line].max_width or math.inf):
+            return "width limit"
         if line in taken:
             return "busy"
         return self._frame_gates[line].refusal(self._frame_time) or self._wall_gates[line].refusal(now)
 
-    @staticmethod
     def _send(
-        output: Output, requests: Sequence[Request], outcomes: list[Outcome], deadline: float
+        self, output: Output, requests: Sequence[Request], outcomes: list[Outcome], deadline: float
     ) -> list[Outcome]:
         """Turn what would be a dry run into pulses."""
         pairs = list(zip(requests, outcomes, strict=True))
         pulses = {request.line: request.pulse for request, outcome in pairs if outcome == "dry run"}
+        self.used |= frozenset(pulses)
         delivered = output.send(pulses, deadline=deadline) if pulses else {}
         return [delivered[request.line] if outcome == "dry run" else outcome for request, outcome in pairs]
 

@@ -10,6 +10,7 @@ import numpy as np
 from oasis_rt.loop.events import FrameReport, Handling, Outcome
 from oasis_rt.loop.protocols import Source
 from oasis_rt.loop.rules import Rule
+from oasis_rt.pulse import MeasuredPulse
 
 _SHORTEST = 1e-6  # seconds
 _BINS_PER_E = 100  # so a bin is 1% wide
@@ -60,15 +61,27 @@ class Summary:
     rules: tuple[RuleSummary, ...]
     unrecorded: int  # frames that a slow or full disk kept out of the record
     fault: str | None
+    out_of_order: int = 0  # frames that came after a newer one; they are not among `frames`
+    record_complete: bool = True  # False once anything is lost to the record for good
+    measured_pulses: int = 0  # those that the host timed
+    worst_overrun: float = 0.0  # seconds by which one of them was too long
 
     def __str__(self) -> str:
         counts = [f"{count} {handling}" for handling, count in self.handling.items()]
         counts += [f"{self.never_arrived} more never arrived"] if self.never_arrived else []
+        counts += [f"{self.out_of_order} more came out of order"] if self.out_of_order else []
         counts += [f"{self.unrecorded} missing from the record"] if self.unrecorded else []
         lines = [f"{self.frames} frames: {', '.join(counts)}" if self.frames else "No frames"]
         lines += [] if math.isnan(self.latency.median) else [f"Latency: {self.latency}"]
+        lines += [f"Pulses: {self.pulses_in_words()}"] if self.measured_pulses else []
+        lines += [] if self.record_complete else ["The record is incomplete."]
         lines += [f"Disarmed by a fault: {self.fault}"] if self.fault else []
         return "\n".join([*lines, *map(str, self.rules)])
+
+    def pulses_in_words(self) -> str:
+        return (
+            f"{self.measured_pulses} timed by the host, at worst {1e3 * self.worst_overrun:.2f} ms too long"
+        )
 
 
 class Histogram:
@@ -96,7 +109,8 @@ class Tally:
     """Adds up frame reports."""
 
     def __init__(self, rules: Mapping[str, Rule], sources: Mapping[int, Source]) -> None:
-        self.frames = 0
+        self.frames = self.out_of_order = 0
+        self._pulses, self._worst_overrun = 0, 0.0
         self._rules, self._sources = rules, sources
         self._handling: Counter[Handling] = Counter()
         self._outcomes: dict[str, Counter[Outcome]] = {name: Counter() for name in rules}
@@ -115,7 +129,12 @@ class Tally:
             self._latency.add(report.latency)
             self._duration.add(report.duration)
 
-    def summary(self, *, unrecorded: int, fault: str | None) -> Summary:
+    def add_pulse(self, pulse: MeasuredPulse) -> None:
+        self._pulses += 1
+        if pulse.width - pulse.asked > self._worst_overrun:
+            self._worst_overrun = pulse.width - pulse.asked
+
+    def summary(self, *, unrecorded: int, fault: str | None, record_complete: bool = True) -> Summary:
         return Summary(
             frames=self.frames,
             handling=dict(self._handling),
@@ -125,6 +144,10 @@ class Tally:
             rules=tuple(self._rule(name) for name in self._rules),
             unrecorded=unrecorded,
             fault=fault,
+            out_of_order=self.out_of_order,
+            record_complete=record_complete,
+            measured_pulses=self._pulses,
+            worst_overrun=self._worst_overrun,
         )
 
     def _rule(self, name: str) -> RuleSummary:

@@ -19,6 +19,7 @@ _WITHHELD = {
     "port fault": "the output had failed",
     "rate limit": "the line had reached its maximum rate",
     "duty limit": "the line had reached its maximum duty cycle",
+    "width limit": "the pulse was wider than the line's maximum",
     "disarmed": "the loop was disarmed",
 }
 _MISSED = {

@@ -95,7 +95,7 @@ def test_recorded_movies_give_cells_and_pulses_at_the_far_end(name, rate, diamet
 
 
 def test_a_port_that_does_not_answer_names_the_option_and_leaves_nothing(folder, monkeypatch):
-    monkeypatch.setattr("oasis_rt.firmware_io._output._BOOT_LIMIT", 0)
+    monkeypatch.setattr("oasis_rt.firmware_io._handshake._BOOT_LIMIT", 0)
     with FarEnd() as far:
         result = run("movie.tif", *SETTINGS, "--ttl", far.port, "--out", "out")
     assert result.exit_code == 1
@@ -251,3 +251,19 @@ def test_a_signal_keeps_what_was_done(folder, number):
     assert 0 < record.n_frames == printed["frames"] < 300
     assert (folder / printed["report"]).exists()
     assert far.data[-1] == 0
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_run_that_has_lost_its_record_says_so_and_fails(tmp_path):
+    np.save(tmp_path / "movie.npy", Simulation(n_frames=1500, shape=(32, 32)).array())
+    program = (
+        "import resource; from oasis_rt.cli.main import main;"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (120_000, 120_000)); main()"
+    )
+    options = "run movie.npy --frame-rate 30 --cell-diameter 10 --out ."
+    done = subprocess.run(
+        [sys.executable, "-Bc", program, *options.split()], cwd=tmp_path, capture_output=True, text=True
+    )
+    record = rt.open_record(tmp_path / "run.db")
+    loss = f"lacks {1500 - record.n_frames} of 1500 frames"
+    assert done.returncode == 1 and loss in done.stdout and loss in done.stderr and not record.finished

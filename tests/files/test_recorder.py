@@ -227,8 +227,8 @@ def test_odd_values_do_not_stop_the_record(path, running):
 def test_measured_pulses_are_stored_and_exported(path, running):
     recorder, _ = running
     feed(running, range(3))
-    recorder.pulse(MeasuredPulse(line=2, rose=1.5, asked=0.005, width=np.nan))
-    recorder.pulse(MeasuredPulse(line=0, rose=0.5, asked=0.005, width=0.0051))
+    recorder.pulse_measured(MeasuredPulse(line=2, rose=1.5, asked=0.005, width=np.nan))
+    recorder.pulse_measured(MeasuredPulse(line=0, rose=0.5, asked=0.005, width=0.0051))
     recorder.close()
     record = rt.open_record(path)
     assert_array_equal(record.pulses.tolist(), [(0, 0.5, 0.005, 0.0051), (2, 1.5, 0.005, np.nan)])

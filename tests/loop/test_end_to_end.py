@@ -7,6 +7,7 @@ from oasis_rt._simulation import Simulation
 from oasis_rt.firmware_io import open_output
 from support.bci import decode_held_out
 from support.far_end import FarEnd
+from support.rig import PATIENT_LIMITS
 
 
 def test_frames_in_and_pulses_out_with_default_settings(tmp_path):
@@ -17,15 +18,15 @@ def test_frames_in_and_pulses_out_with_default_settings(tmp_path):
     original = movie.copy()
     with FarEnd() as far:
         output = open_output(far.port, device="byte")
-        with rt.ClosedLoop(
-            pipeline, rules=[rt.OnSpike(channel=0)], output=output, record=tmp_path / "run.db"
-        ) as loop:
+        settings = {"output": output, "record": tmp_path / "run.db", "limits": PATIENT_LIMITS}
+        with rt.ClosedLoop(pipeline, rules=[rt.OnSpike(channel=0)], **settings) as loop:
             for frame in movie:
                 loop.on_frame(frame)
     record = rt.open_record(tmp_path / "run.db")
     sent = sum(trigger.sent for trigger in record.triggers)
     assert record.n_frames == len(movie) and loop.fault is None
     assert len(far.rises(line=0)) == sent > 0 and far.data[-1] == 0
+    assert len(record.pulses) == sent and np.all(record.pulses["width"][:-1] >= 0.005)
     assert loop.summary().handling["blanked"] <= 5 * sent
     np.testing.assert_array_equal(movie, original)
 

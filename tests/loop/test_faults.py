@@ -12,6 +12,7 @@ import pytest
 
 import oasis_rt as rt
 from oasis_rt.firmware_io import open_output
+from oasis_rt.loop import _console
 from support.far_end import FarEnd, wait_for
 from support.rig import LoggingOutput, Rig, ScriptedSource, frame
 
@@ -27,11 +28,14 @@ EAGER = rt.OnSpike(refractory=0)
     ],
 )
 def test_a_failing_rule_disarms_and_the_analysis_goes_on(function, cause, caplog):
+    _console.flush()
+    caplog.clear()
     rig = Rig(EAGER, rt.Custom(function, channel=1, name="mine"))
     reports = rig.play([frame(1)] * 50)
     assert {(r.handling, r.triggers[0].outcome) for r in reports} == {("ok", "disarmed")}
     assert rig.output.calls == ["all_low"]
     assert "Rule 'mine' failed" in rig.loop.fault and cause in rig.loop.fault
+    rig.loop.close()
     assert [record.levelname for record in caplog.records if record.levelno >= logging.WARNING] == ["ERROR"]
 
 

@@ -115,7 +115,7 @@ def test_a_restart_is_a_pause_and_no_loss(announced):
     rig.clock.now += 3600
     second = rig.loop.on_frame(frame(1), frame_number=900 if announced else 1, timestamp=17.0)
     assert (first.acquisition, second.acquisition, second.dropped_before, second.age) == (0, 1, 0, 0)
-    assert second.triggers[0].sent and 30 < second.index < 1000
+    assert second.triggers[0].sent and (second.index, second.time) == (108_000, 3600)
     assert rig.output.calls == (["send", "all_low", "send"] if announced else ["send", "send"])
     assert len(rig.messages("started")) == 2 and len(rig.messages("stopped")) == announced
 
@@ -126,3 +126,77 @@ def test_another_frame_rate_is_warned_of_once():
         rig.loop.start_acquisition(frame_rate=rate)
     (warning,) = rig.messages("warning")
     assert "15 Hz" in warning and "30 Hz" in warning
+
+
+@pytest.mark.parametrize("fact", ["frame_number", "timestamp", "age"])
+def test_the_record_keeps_true_times_over_a_pause(fact, tmp_path):
+    rig, true_times = eager_rig(record=tmp_path / "run.db", planes=2), []
+    for number in [*range(20), *range(1820, 1840), 1900, *range(110_000, 110_020)]:
+        rig.clock.now = 1000 + number * PERIOD
+        true_times.append(number * PERIOD)
+        facts = {"frame_number": number, "timestamp": 7 + number * PERIOD, "age": 0.01}
+        for plane in range(2):
+            rig.loop.on_frame(frame(1), plane=plane, **{fact: facts[fact]})
+    rig.loop.close()
+    for plane in range(2):
+        np.testing.assert_allclose(
+            rt.open_record(tmp_path / "run.db", plane=plane).frames["time"], true_times
+        )
+    rt.export_record(rt.open_record(tmp_path / "run.db", plane=0), tmp_path / "run.npz")
+    assert np.load(tmp_path / "run.npz")["triggers_time"].max() == pytest.approx(true_times[-1], abs=0.1)
+
+
+def test_neither_jitter_nor_a_slow_microscope_is_a_pause():
+    rig, jitter = eager_rig(dry=True), np.random.default_rng(0).uniform(0, 0.3, 100)
+    times = np.maximum.accumulate(PERIOD * np.arange(100) + jitter)
+    assert [rig.loop.on_frame(frame(), timestamp=t).index for t in times] == list(range(100))
+    indices = [rig.loop.on_frame(frame(), timestamp=t).index for t in range(10, 30, 2)]
+    assert set(np.diff(indices[4:])) == {1}
+
+
+def test_an_absurd_frame_number_is_not_time():
+    rig = eager_rig()
+    assert [rig.loop.on_frame(frame(), frame_number=n).index for n in (0, 2**70, 2**70 + 1)] == [0, 1, 2]
+
+
+def deliver(rig, numbers, facts):
+    """A number that falls comes at once; the others at the frame rate."""
+    reports, newest = [], -1
+    for number in numbers:
+        rig.clock.now += PERIOD * max(number - newest, 0)
+        newest, known = max(newest, number), {"frame_number": number, "timestamp": number * PERIOD}
+        reports.append(rig.loop.on_frame(frame(1), **{fact: known[fact] for fact in facts}))
+    return reports
+
+
+@pytest.mark.parametrize("facts", [["frame_number"], ["timestamp"], ["frame_number", "timestamp"]], ids=str)
+@pytest.mark.parametrize("stragglers", [[9], [1], [9, 10, 11, 12, 13]], ids=str)
+@pytest.mark.parametrize("seen_before", [False, True])
+def test_a_frame_out_of_order_is_old_and_starts_nothing(facts, stragglers, seen_before, tmp_path):
+    rig = eager_rig(record=tmp_path / "run.db")
+    first = [number for number in range(40) if seen_before or number not in stragglers]
+    reports = deliver(rig, [*first, *stragglers, *range(40, 50)], facts)
+    rig.loop.close()
+    old = reports[len(first) : -10]
+    assert [report.age for report in old] == pytest.approx([(39 - n) * PERIOD for n in stragglers], abs=1e-3)
+    assert not frames_with(old, "sent") and reports[-1].triggers[0].sent and reports[-1].acquisition == 0
+    if "frame_number" in facts:
+        assert rt.open_record(tmp_path / "run.db").frames["index"].tolist() == [*first, *range(40, 50)]
+        assert rig.loop.summary().out_of_order == len(stragglers)
+
+
+def test_a_straggler_does_not_undo_a_stop():
+    rig = eager_rig()
+    deliver(rig, [0, 1, 3], ["frame_number"])
+    rig.loop.stop_acquisition()
+    assert not rig.loop.on_frame(frame(1), frame_number=2).triggers and rig.output.calls[-1] == "all_low"
+
+
+@pytest.mark.parametrize("fact", ["frame_number", "timestamp"])
+@pytest.mark.parametrize(("again", "lost"), [(0, 0), (20, 16)])
+def test_a_count_that_begins_again_unannounced_is_followed(fact, again, lost):
+    rig, reports = eager_rig(), []
+    for number in [*range(100), *range(again, again + 40)]:
+        rig.clock.now += PERIOD
+        reports.append(rig.loop.on_frame(frame(1), **{fact: number * (PERIOD if fact == "timestamp" else 1)}))
+    assert all(report.age < 0.01 for report in reports[100 + lost :]) and reports[-1].triggers[0].sent

@@ -5,6 +5,8 @@ with FarEnd() as far, open_output(far.port, device="byte") as output:
     far.wait_for(lambda: far.rises(line=0))
 """
 
+import contextlib
+import itertools
 import os
 import select
 import threading
@@ -37,14 +39,21 @@ class FarEnd:
         self.arrivals = []
         self._master, self._slave = os.openpty()
         tty.setraw(self._slave)
+        os.set_blocking(self._master, False)
         self.port = os.ttyname(self._slave)
-        self._plugged = True
+        self._plugged, self.held = True, False  # while `held`, the bytes leave the host and go no further
+        self._reading = threading.Lock()
         self._thread = threading.Thread(target=self._listen, daemon=True)
         self._thread.start()
 
     @property
     def data(self):
         return bytes(byte for _, byte in self.arrivals)
+
+    @property
+    def levels(self):
+        """The bytes without their repeats: each value that the lines of a "byte" device have taken."""
+        return bytes(byte for byte, _ in itertools.groupby(self.data))
 
     def rises(self, line=0):
         """The times at which `line` of a "byte" device went high."""
@@ -64,20 +73,29 @@ class FarEnd:
         if self._plugged:
             self._plugged = False
             self._thread.join()
+            self.catch_up()
             os.close(self._master)
             os.close(self._slave)
+            self._master = None
 
-    def _listen(self):
-        while True:
-            plugged = self._plugged
-            if select.select([self._master], [], [], 0.02 if plugged else 0)[0]:
+    def catch_up(self):
+        """Take in all that the host has written so far."""
+        with self._reading:
+            while self._master is not None and not self.held and select.select([self._master], [], [], 0)[0]:
                 data, now = os.read(self._master, 4096), time.perf_counter()
                 for byte in data:
                     self.arrivals.append((now, byte))
                     if self.answer and (reply := self.answer(byte)):
-                        os.write(self._master, reply)
-            elif not plugged:
-                return
+                        self.send_back(reply)
+
+    def send_back(self, data):
+        with contextlib.suppress(BlockingIOError):  # the host has stopped reading
+            os.write(self._master, data)
+
+    def _listen(self):
+        while self._plugged:
+            select.select([] if self.held else [self._master], [], [], 0.02)
+            self.catch_up()
 
     def __enter__(self):
         return self

@@ -6,12 +6,13 @@ import sys
 import time
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 
 import oasis_rt as rt
 from support import engines
-from support.rig import LoggingOutput, ScriptedSource, frame
+from support.rig import PATIENT_LIMITS, LoggingOutput, ScriptedSource, frame
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "docs" / "examples"
 
@@ -98,8 +99,16 @@ def acquire(name, movie, times, *, camera_rate=500, watch=None, **plan):
     return SimpleNamespace(saved=saved, captured=engine(name).captured, fault=loop.fault, **facts)
 
 
+def patient_loops():
+    """For code that takes the defaults: on a loaded machine every frame may be late, and a pulse too long."""
+    return mock.patch.object(
+        rt, "ClosedLoop", functools.partial(rt.ClosedLoop, deadline=60, limits=PATIENT_LIMITS)
+    )
+
+
 def run_example(name, movie, **arguments):
     engine(name).load(movie, 30)
     example = runpy.run_path(EXAMPLES / f"with_{name.lower()}.py")
     core = {"core": engine(name).core} if name == "Pymmcore" else {}
-    example["close_the_loop"](**core, n_frames=len(movie), **arguments)
+    with patient_loops():
+        example["close_the_loop"](**core, n_frames=len(movie), **arguments)

@@ -5,6 +5,8 @@ import numpy as np
 import oasis_rt as rt
 from oasis_rt.result import CellChange, FrameResult
 
+PATIENT_LIMITS = rt.LineLimits(max_overrun=60)  # which a loaded machine does not reach
+
 
 class Clock:
     def __init__(self):

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from oasis_rt.firmware_io import _output, open_output
+from oasis_rt.firmware_io import _handshake, open_output
 from oasis_rt.firmware_io._levels import Train
 from oasis_rt.pulse import Pulse
 from support import ttl_devices
@@ -92,7 +92,7 @@ def test_the_handshake_outlasts_a_bootloader():
 
 @pytest.mark.parametrize("name", [*ANSWERING, "oasis"])
 def test_the_wrong_device_is_named_and_its_port_released(name, monkeypatch):
-    monkeypatch.setattr(_output, "_BOOT_LIMIT", 0.05)
+    monkeypatch.setattr(_handshake, "_BOOT_LIMIT", 0.05)
     with FarEnd(lambda byte: bytes([byte & 0x0F])) as far:
         with pytest.raises(OSError, match="does not answer as"):
             open_output(far.port, name, timeout=0.05)

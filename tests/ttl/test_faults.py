@@ -34,7 +34,7 @@ def output(far):
 def finish(output, far):
     output.close()
     far.unplug()
-    return far.data
+    return far.levels
 
 
 @pytest.mark.parametrize("deadline", [0.0, math.nan])
@@ -147,7 +147,7 @@ def test_a_trigger_stuck_in_the_queue_is_taken_back(monkeypatch):
 
 
 def test_a_synchronous_write_gives_up_on_a_stalled_port(far, monkeypatch):
-    monkeypatch.setattr(_link, "_PosixLink", _link.Link)  # the path that Windows takes
+    monkeypatch.setattr(_link, "handle_of", lambda port: None)  # the path that URLs take
     monkeypatch.setattr(_link, "_WRITE_LIMIT", 0.5)
     with open_output(far.port, "byte") as output:
         send(output, {0: LONG})
@@ -175,16 +175,17 @@ def test_a_trigger_into_a_port_just_unplugged_is_not_called_sent(far, output):
 
 @pytest.mark.parametrize("action", ["all_low", "close"])
 def test_a_signal_handler_wins_over_the_send_that_it_interrupts(far, output, monkeypatch, action):
-    write = output._link.write
+    run = output._link.run
 
-    def interrupted(data, expiry):
-        if any(data):
-            getattr(output, action)()  # on this thread, with the lock held, just as a handler would
-        write(data, expiry)
+    def interrupted(writing, expiry):
+        monkeypatch.undo()
+        getattr(output, action)()  # on this thread, with the lock held, just as a handler would
+        return run(writing, expiry)
 
-    monkeypatch.setattr(output._link, "write", interrupted)
-    send(output, {0: LONG})
-    wait_for(lambda: far.data.endswith(b"\1\0"))
+    monkeypatch.setattr(output._link, "run", interrupted)
+    expected = {"sent": b"\0\1\0", "late": b"\0"}[send(output, {0: LONG})[0]]
+    far.catch_up()
+    assert far.levels == expected
 
 
 def test_threads_may_send_and_cancel_at_once(far, output):
@@ -214,7 +215,7 @@ def test_a_program_that_never_closes_leaves_the_line_low(far, ending):
     """
     subprocess.run([sys.executable, "-c", program], capture_output=True)
     far.unplug()
-    assert far.data == b"\0\1\0"
+    assert far.levels == b"\0\1\0"
 
 
 def test_sigterm_during_a_test_pulse_leaves_the_line_low(far):

@@ -14,23 +14,11 @@ import serial
 from oasis_rt.firmware_io import _protocol, open_output
 from oasis_rt.firmware_io._protocol import Code, Replies, message, number
 from oasis_rt.pulse import Pulse
+from support.cable import ENDLESS
 from support.far_end import FarEnd, wait_for
 from support.ttl_devices import PATIENT, SHORT, send
-from support.uno import Uno, build
 
-ENDLESS = Pulse(width=0.9, count=1000, period=0.9002)
 ARMED, RESET, WATCHDOG, LOST_COMMAND, LATE_TRIGGER, REFUSED = range(6)
-
-
-@pytest.fixture(scope="module")
-def command(tmp_path_factory):
-    return build(tmp_path_factory.mktemp("uno"))
-
-
-@pytest.fixture
-def uno(command):
-    with Uno(command) as uno:
-        yield uno
 
 
 @pytest.fixture
