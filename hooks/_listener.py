@@ -9,22 +9,41 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from typing import Protocol
 
 from oasis_rt._checks import whole
 from oasis_rt.hooks import _protocol
-from oasis_rt.hooks._protocol import Frame, Kind, Message, Refusal, Reply, Start, Stop
+from oasis_rt.hooks._protocol import Arm, Frame, Kind, Message, Refusal, Reply, Start, Stop
 from oasis_rt.loop._backlog import DeliveryDelay
 
 NAP = 0.1  # seconds; no wait is longer, as a signal that lands just before one is not handled until it ends
 PATIENCE = 2.0  # seconds for the greeting to come, and for any message to end once it has begun
 MOST_CONNECTIONS = 16
 INBOX_BYTES = 128 * 2**20
+OVERFLOW_BYTES = 128 * 2**20  # beyond that, for a sender that does not wait for its answers
+
+
+class Recipient(Protocol):
+    """What a connection's thread does at once, ahead of the messages in the inbox."""
+
+    def warn(self, message: str) -> None: ...
+
+    def end_trains(self) -> None: ...
+
+    def disarm(self) -> None:
+        """Returns once it is done, or raises a `Refusal`."""
+
+    def arming(self) -> Arm: ...
 
 
 class Inbox:
-    """Holds the messages of the newest sender. While it is full they go unanswered, so frames stop coming."""
+    """Holds the messages of the newest sender.
 
-    def __init__(self) -> None:
+    While it is full they go unanswered, so frames stop coming. They are still read, as a DISARM may follow.
+    """
+
+    def __init__(self, end_trains: Callable[[], None]) -> None:
+        self._end_trains = end_trains
         self._changed = threading.Condition()
         self._messages: deque[Message] = deque()
         self._bytes = 0
@@ -47,12 +66,21 @@ class Inbox:
         if sender != self._sender:
             raise Refusal("another sender has connected in its place")
 
-    def put(self, sender: int, message: Message) -> None:
+    @property
+    def full(self) -> bool:
+        return self._bytes > INBOX_BYTES
+
+    def put(self, sender: int, message: Message) -> bool:
+        """False for a frame that there is no room for."""
         with self._changed:
-            while self._bytes > INBOX_BYTES and sender == self._sender and not self.closed:
-                self._changed.wait(NAP)
             self.check(sender)
+            overflow = self._bytes - INBOX_BYTES
+            if overflow > OVERFLOW_BYTES and isinstance(message, Frame):
+                return False
+            if overflow > 2 * OVERFLOW_BYTES:
+                raise Refusal("too many messages are unanswered")
             self._append(message)
+            return True
 
     def get(self) -> Message | None:
         """None if nothing came within a short wait."""
@@ -61,10 +89,11 @@ class Inbox:
                 return None
             message = self._messages.popleft()
             self._bytes -= _size(message)
-            self._changed.notify_all()
             return message
 
     def _append(self, message: Message) -> None:
+        if isinstance(message, Stop):
+            self._end_trains()  # under the lock, so that it cannot end a train of the next acquisition
         self._messages.append(message)
         self._bytes += _size(message)
         self._changed.notify_all()
@@ -75,13 +104,15 @@ def _size(message: Message) -> int:
 
 
 class Connection:
-    def __init__(self, link: socket.socket, number: int, inbox: Inbox) -> None:
-        self._link, self._number, self._inbox = link, number, inbox
+    def __init__(self, link: socket.socket, number: int, inbox: Inbox, recipient: Recipient) -> None:
+        self._link, self._number, self._inbox, self._recipient = link, number, inbox, recipient
+        self._unanswered = 0
         self._greeted = self._spoke = False
         self._give_up: float | None = time.monotonic() + PATIENCE  # None between messages
         self._delay = DeliveryDelay()
 
-    def serve(self, token: bytes | None, warn: Callable[[str], None]) -> None:
+    def serve(self, token: bytes | None) -> None:
+        warn = self._recipient.warn
         try:
             self._link.settimeout(NAP)
             self._link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -112,9 +143,12 @@ class Connection:
         self._transit(header.clock)
 
     def _read(self) -> None:
-        start = None
+        start: Start | None = None
+        message: Message | None = None
         while True:
-            self._link.sendall(_protocol.reply(Reply.TAKEN))
+            self._unanswered += 1
+            if message == Arm(False) or not self._inbox.full:
+                self._answer()
             self._give_up = None
             header = _protocol.read_header(self._receive)
             message = _protocol.read_message(self._receive, header, start)
@@ -123,7 +157,18 @@ class Connection:
                 message.age += transit
             elif isinstance(message, Start | Stop):
                 start = message if isinstance(message, Start) else None
-            self._inbox.put(self._number, message)
+            self._pass_on(message)
+
+    def _pass_on(self, message: Message) -> None:
+        if message == Arm(False):  # even from a sender that has just been displaced
+            self._recipient.disarm()
+        elif not self._inbox.put(self._number, self._recipient.arming() if message == Arm(True) else message):
+            self._recipient.warn("Some frames were lost: the sender went on while the server was full.")
+
+    def _answer(self) -> None:
+        count, self._unanswered = self._unanswered, 0
+        if count:
+            self._link.sendall(count * _protocol.reply(Reply.TAKEN))
 
     def _transit(self, clock: float) -> float:
         """How much longer a message was on its way than the quickest of this connection."""
@@ -140,6 +185,8 @@ class Connection:
             except TimeoutError:
                 if self._greeted:
                     self._inbox.check(self._number)
+                if not self._inbox.full:
+                    self._answer()
                 continue
             if not count:
                 raise EOFError
@@ -157,7 +204,7 @@ class Connection:
 
 
 class Listener:
-    def __init__(self, host: str, port: int, token: str | None, warn: Callable[[str], None]) -> None:
+    def __init__(self, host: str, port: int, token: str | None, recipient: Recipient) -> None:
         address = _address(host)
         if whole("the port", port) > 65535:
             raise ValueError(f"the port must be at most 65535, not {port}")
@@ -171,7 +218,7 @@ class Listener:
             raise OSError(f"cannot listen on port {port} of {host}: {error.strerror or error}") from error
         self._socket.settimeout(NAP)
         self.host, self.port = self._socket.getsockname()[:2]
-        self.inbox, self._warn = Inbox(), warn
+        self.inbox, self._recipient = Inbox(recipient.end_trains), recipient
         self._readers: list[threading.Thread] = []
         self._acceptor = threading.Thread(target=self._accept, name="oasis_rt listener", daemon=True)
         self._acceptor.start()
@@ -198,8 +245,8 @@ class Listener:
                 link.close()
                 continue
             reader = threading.Thread(
-                target=Connection(link, next(numbers), self.inbox).serve,
-                args=(self._token, self._warn),
+                target=Connection(link, next(numbers), self.inbox, self._recipient).serve,
+                args=(self._token,),
                 name="oasis_rt connection",
                 daemon=True,
             )

@@ -95,6 +95,7 @@ class Note:
 @dataclass(frozen=True, slots=True)
 class Arm:
     armed: bool
+    disarms: int = 0  # how many DISARMs had come before it; any later one cancels it
 
 
 Message = Start | Frame | Stop | Note | Arm

@@ -1,6 +1,5 @@
 """The Python end of the ScanImage bridge. See docs/scanimage.md."""
 
-import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from oasis_rt._checks import flag
+from oasis_rt.hooks._controls import Controls
 from oasis_rt.hooks._listener import Listener
 from oasis_rt.hooks._protocol import Arm, Frame, Message, Mode, Note, Start, Stop
 from oasis_rt.loop.closed_loop import ClosedLoop
@@ -16,8 +16,6 @@ from oasis_rt.loop.closed_loop import ClosedLoop
 __all__ = ["DEFAULT_PORT", "Scan", "Server", "matlab_path"]
 
 DEFAULT_PORT = 7347
-
-log = logging.getLogger("oasis_rt.hooks")
 
 
 def matlab_path() -> Path:
@@ -50,12 +48,12 @@ class Server:
         focus: bool = False,
     ) -> None:
         self._focus = flag("focus", focus)
-        self._loop: ClosedLoop | None = None
-        self._early_warnings: deque[str] = deque(maxlen=100)
+        self._controls = Controls()
+        self._warn = self._controls.warn
         self._held: deque[Message] = deque()  # taken from the inbox by `wait_for_scan`, for `run`
         self._planes: int | None = None
         self._acquiring = False
-        self._listener = Listener(host, port, token, self._warn)
+        self._listener = Listener(host, port, token, self._controls)
 
     @property
     def host(self) -> str:
@@ -97,7 +95,7 @@ class Server:
         """
         if not isinstance(loop, ClosedLoop):
             raise TypeError(f"run needs a ClosedLoop, such as ClosedLoop(pipeline), not {loop!r}")
-        self._loop = loop
+        self._controls.begin(loop)
         try:
             for message in self._messages(lambda: loop.closed or until()):
                 match message:
@@ -106,13 +104,13 @@ class Server:
                     case Start():
                         self._start(loop, message)
                     case Arm():
-                        _arm(loop, message.armed)
+                        self._controls.arm(loop, message)
                     case Stop() if self._acquiring:
                         self._stop(loop, message)
                         if once and not message.lost:
                             return
         finally:
-            self._loop = None
+            self._controls.end()
             loop.stop_acquisition()
 
     def close(self) -> None:
@@ -163,13 +161,6 @@ class Server:
         if stop.lost:
             loop.warn("The connection to ScanImage was lost during an acquisition.")
 
-    def _warn(self, message: str) -> None:
-        if (loop := self._loop) is not None:
-            loop.warn(message)
-        elif message not in tuple(self._early_warnings):
-            self._early_warnings.append(message)
-            log.warning("%s", message)
-
 
 def _analyse(loop: ClosedLoop, frame: Frame) -> None:
     shape = getattr(loop.pipelines.get(frame.plane), "frame_shape", None)
@@ -183,13 +174,3 @@ def _analyse(loop: ClosedLoop, frame: Frame) -> None:
         timestamp=frame.timestamp,
         age=frame.age + time.perf_counter() - frame.received,
     )
-
-
-def _arm(loop: ClosedLoop, armed: bool) -> None:
-    if not armed:
-        loop.disarm("asked for in MATLAB")
-        return
-    try:
-        loop.arm()
-    except (OSError, ValueError) as error:
-        loop.warn(f"The loop stays disarmed: {error}.")

@@ -95,10 +95,11 @@ classdef OasisRtLink < handle
             bytes = numel(fields) + numel(pixels);
             header = [self.MAGIC, typecast(uint16([self.VERSION, kind]), 'uint8'), ...
                 typecast(uint32(bytes), 'uint8'), typecast(moment, 'uint8')];
+            % Counted first: a callback that disarms during the write must not take this answer for its own.
+            self.sizes = [self.sizes, bytes];
+            self.times = [self.times, moment];
             try
                 write(self.client, [header, uint8(fields), pixels]);
-                self.sizes = [self.sizes, bytes];
-                self.times = [self.times, moment];
             catch
                 self.poll();  % it may have said why
                 self.drop('the connection to the server was lost');

@@ -9,7 +9,8 @@ function oasis_rt_scanimage(src, evt, varargin)
 %     'Token'    by default the environment variable OASIS_RT_TOKEN
 %
 %   OASIS_RT_SCANIMAGE('disarm') withholds all pulses, and OASIS_RT_SCANIMAGE('arm') lets them out again.
-%   These raise an error unless the server has taken them. An event never raises one.
+%   'disarm' raises an error unless the lines are known to be low, and 'arm' unless the server has taken
+%   it. An event never raises one.
 %
 %   See also OASIS_RT_REGISTER.
 
@@ -236,7 +237,7 @@ function command(bridge, name)
     for attempt = 1:2  % the server may have been restarted since the last message
         if link.ready
             link.send(kind, []);
-            if link.flush(0.5)
+            if link.flush(0.5 + 2 * (kind == link.DISARM))  % the server waits for its device
                 return
             end
         end

@@ -16,7 +16,7 @@ from oasis_rt.hooks.scanimage import Server
 from support import needs
 from support.bridge import Octave, serve_command, serving
 from support.far_end import FarEnd, wait_for
-from support.hooked import EXAMPLES, noise
+from support.hooked import EXAMPLES, noise, patient_loops
 
 MOVIE = noise(24, dtype=np.int16)
 
@@ -214,6 +214,15 @@ def test_matlab_disarms_and_arms(octave):
     assert [report.triggers[0].outcome for report in watched.reports] == ["disarmed", "sent"]
 
 
+def test_a_disarm_that_is_not_confirmed_raises_an_error(octave):
+    with serving() as watched:
+        octave(f"{register(watched.port)} hSI.start('grab'); hSI.scan(1)")
+        wait_for(lambda: watched.pulses)
+        watched.output.fault = "unplugged"
+        with pytest.raises(RuntimeError, match=r"could not disarm.*Line 0 may still be high"):
+            octave("oasis_rt_scanimage('disarm')")
+
+
 def test_no_mistake_raises_an_error_in_scanimage(octave):
     with serving() as watched:
         assert "CHANEL" in octave(f"{register(watched.port, 'Chanel', 2)} hSI.run('grab', 2)").upper()
@@ -233,7 +242,7 @@ def test_registering_keeps_other_functions_and_is_undone(octave, dead_port):
 def test_the_example_finds_cells_and_sends_pulses(octave, lively, tmp_path):
     octave.microscope(lively, tmp_path / "movie")
     example = runpy.run_path(EXAMPLES / "with_scanimage.py")["close_the_loop"]
-    with FarEnd() as far, Server(port=0) as server:
+    with FarEnd() as far, Server(port=0) as server, patient_loops():
         thread = threading.Thread(target=example, args=(server, far.port, "byte", tmp_path))
         thread.start()
         octave(f"{register(server.port)} hSI.paced = true; hSI.run('grab', 150)")

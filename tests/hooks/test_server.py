@@ -219,3 +219,58 @@ def test_waiting_for_the_scan_loses_neither_its_first_frame_nor_a_disarm():
         server.run(loop, once=True)
     assert_array_equal(watched.frames, [MOVIE[0::2], MOVIE[1::2]])
     assert not any(sent(watched))
+
+
+def stuck_on_second_frame(go_on):
+    return serving(meddle=lambda count, _: count == 2 and go_on.wait(30))
+
+
+@pytest.mark.parametrize("inbox_bytes", [2**27, 0], ids=["room", "full"])
+def test_a_disarm_overtakes_frames_and_an_earlier_arm_and_is_answered_once_done(inbox_bytes, monkeypatch):
+    go_on = threading.Event()
+    with stuck_on_second_frame(go_on) as watched, Sender(watched.port) as sender:
+        sender.play(MOVIE[:2], stop=False)
+        wait_for(lambda: len(watched.frames[0]) == 2)
+        monkeypatch.setattr(_listener, "INBOX_BYTES", inbox_bytes)
+        queued = [frame(PIXELS, 2), message(bridge.ARM), frame(PIXELS, 3), message(bridge.DISARM)]
+        sender.socket.sendall(b"".join(queued))
+        assert [sender.reply()[0] for _ in queued] == [bridge.TAKEN] * 4
+        assert not watched.loop.armed and watched.output.calls == ["send", "all_low"]
+        go_on.set()
+        sender.send(message(bridge.ARM), frame(PIXELS, 4))
+        wait_for(lambda: len(watched.reports) == 5)
+    assert sent(watched) == [True, False, False, False, True]
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_an_abort_or_a_lost_connection_ends_trains_while_a_frame_is_stuck(lost):
+    go_on = threading.Event()
+    with stuck_on_second_frame(go_on) as watched, Sender(watched.port) as sender:
+        sender.play(MOVIE[:2], stop=False)
+        wait_for(lambda: len(watched.frames[0]) == 2)
+        sender.close() if lost else sender.send(message(bridge.STOP))
+        wait_for(lambda: watched.output.calls == ["send", "all_low"])
+        assert len(watched.reports) == 1
+        go_on.set()
+
+
+def test_a_disarm_holds_for_frames_that_came_before_it_and_before_the_loop():
+    watched = Watched()
+    with watched.loop as loop, Server(port=0) as server, Sender(server.port) as sender:
+        sender.send(message(bridge.ARM))
+        sender.play(MOVIE)
+        sender.send(message(bridge.DISARM))
+        server.run(loop, once=True)
+    assert sent(watched) == [False] * 6
+
+
+def test_a_sender_that_never_waits_loses_frames_and_can_still_disarm(monkeypatch):
+    monkeypatch.setattr(_listener, "INBOX_BYTES", 0)
+    monkeypatch.setattr(_listener, "OVERFLOW_BYTES", 5 * PIXELS.nbytes)
+    watched = Watched()
+    with watched.loop as loop, Server(port=0) as server, Sender(server.port) as sender:
+        stream = [start(), *map(frame, MOVIE, range(6)), message(bridge.STOP), message(bridge.DISARM)]
+        sender.socket.sendall(b"".join(stream))
+        assert {sender.reply()[0] for _ in stream} == {bridge.TAKEN}
+        server.run(loop, once=True)
+    assert sent(watched) == [False] * 2
