@@ -14,10 +14,20 @@ def bin_and_despeckle(Source source, Py_ssize_t binning, float[:, ::1] grid, flo
             median_of_three(&scratch[1, 0], &grid[y, 0], grid.shape[1])
 
 
-cdef void median_of_three(const float* row, float* out, Py_ssize_t n) noexcept nogil:
+cdef inline float median(float a, float b, float c) noexcept nogil:
+    return max(min(a, c), min(max(a, c), b))
+
+
+cdef inline void median_between(
+    const float* a, const float* b, const float* c, float* out, Py_ssize_t n
+) noexcept nogil:
     cdef Py_ssize_t x
-    for x in range(1, n - 1):
-        out[x] = max(min(row[x - 1], row[x + 1]), min(max(row[x - 1], row[x + 1]), row[x]))
+    for x in range(n):
+        out[x] = median(a[x], b[x], c[x])
+
+
+cdef void median_of_three(const float* row, float* out, Py_ssize_t n) noexcept nogil:
+    median_between(row, row + 1, row + 2, out + 1, n - 2)
     out[0], out[n - 1] = out[1], out[n - 2]
 
 

@@ -7,20 +7,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.imaging import _registration as kernel
+from oasis_rt.imaging._rim import Rim
 
 Shape = tuple[int, int]
 Shift = tuple[float, float]
 Field = NDArray[np.float64]  # (strips, segments, 2): the shift of each block of the template
 
 ORIGIN = (0.0, 0.0)
+UNMOVED: Field = np.zeros((1, 1, 2))
 RANGE = 0.25  # the largest shift from the template, as a fraction of the frame
 SMALLEST_GRID = 24  # bins a side; a smaller frame holds too little to register
 CLIP_LEVEL = 2.0  # times the contrast: a cell that lights up counts for little more than its surroundings
+RIM_FRAMES = 256  # between looks for the rim of a lens
 CORRELATED_BINS = 8.0  # how many neighbouring features amount to one independent sample
 
 
 def field_of(shift: Shift, bends: Field | None = None) -> Field:
-    return np.array(shift, ndmin=3) if bends is None else bends + shift
+    if bends is not None:
+        return bends + shift
+    return UNMOVED if shift == ORIGIN else np.array(shift, ndmin=3)
 
 
 def binned_shape(shape: Shape, binning: int) -> Shape:
@@ -48,9 +53,11 @@ class Features:
 
 
 class FeatureExtractor:
-    def __init__(self, frame_shape: Shape, step: int) -> None:
+    def __init__(self, frame_shape: Shape, step: int, cell_diameter: float) -> None:
         self.contrast = 0.0  # of the last image: the upper quartile of its detail; 0 if it was blank
         self._grid = np.empty(binned_shape(frame_shape, step), np.float32)
+        self._rim = Rim(self._grid.shape, cell_diameter / step)
+        self._count = 0
         self._samples = np.empty((16, 32), np.float32)
         self._scratch = np.empty((2, frame_shape[1]), np.float32)
 
@@ -59,7 +66,16 @@ class FeatureExtractor:
         self.contrast = self._measure_contrast()
         if self.contrast:
             kernel.band_pass(self._grid, CLIP_LEVEL * self.contrast, features.fine, self._scratch)
+            if not self._count:
+                self.learn()
+            self._rim.erase(features.fine)
         features.energy = kernel.energy(features.fine) if self.contrast else 0.0
+
+    def learn(self) -> None:
+        """Now and then, look for a rim in the last image, which must not have been blank."""
+        if not self._count % RIM_FRAMES:
+            self._rim.find(self._grid, self.contrast)
+        self._count += 1
 
     def _measure_contrast(self) -> float:
         count = kernel.sample_contrast(self._grid, self._samples, self._scratch)

@@ -1,7 +1,7 @@
 """Finding a stored image in today's first frames."""
 
 from oasis_rt.imaging._evidence import SIGNIFICANT, UNMISTAKABLE
-from oasis_rt.imaging._matching import ORIGIN, RANGE, Features, Match, Search, Shape, field_of
+from oasis_rt.imaging._matching import ORIGIN, RANGE, UNMOVED, Features, Match, Search, Shape
 from oasis_rt.imaging._template import Template
 
 LEAST_CORRELATION = 0.1  # two fields on one microscope share a little of its pattern
@@ -20,7 +20,7 @@ class Recognition:
         match = self._search.best_match(self._stored, frame, ORIGIN)
         if match.significance >= UNMISTAKABLE and match.correlation >= LEAST_CORRELATION:
             return match
-        self._today.learn(frame, field_of(ORIGIN), has_structure=False)
+        self._today.learn(frame, UNMOVED, has_structure=False)
         match = self._search.best_match(self._stored, self._today.features, ORIGIN)
         if match.significance >= SIGNIFICANT and match.correlation >= LEAST_CORRELATION_OF_MEAN:
             return match

@@ -20,6 +20,7 @@ def resample(source: Source, binning: int, field: _Field, image: _Floats, scratc
 
 def fold_rows(
     source: Source,
+    binning: int,
     field: _Field,
     unit: float,
     first: int,
@@ -93,3 +94,19 @@ class WarpFit:
     ) -> None: ...
     def improve(self, template: _Features, frame: Source, step: int, field: _Field) -> bool:
         """Take one step from `field`, in place. False if too little of the frame matches."""
+
+SHADING_STATISTICS: int  # planes, each of the image's shape
+
+def outline_shading(image: _Floats, reach: float, outline: _Floats, spare: _Floats) -> float:
+    """Fill `outline` with `image`, less its detail up to `reach`. Returns the darkest value; NaN takes it."""
+
+def fill_valleys(outline: _Floats, spare: _Floats) -> None:
+    """Raise whatever lies between brighter parts of its row or column."""
+
+def learn_shading(image: _Floats, shade: _Floats, unit: float, memory: float, planes: _Floats) -> float:
+    """Regress each bin on its shade, both times `unit`. Returns the share of variance that was foreseen."""
+
+def unshade(
+    seen: _Floats, shade: _Floats, planes: _Floats, dark: float, floor: float, limit: float, image: _Floats
+) -> None:
+    """Fill `image` with `seen`, divided by each bin's gain; NaN where that is off by more than `limit`."""

@@ -184,10 +184,10 @@ def resample(
 
 
 def fold_rows(
-    Source source, const double[:, :, ::1] field, double unit, Py_ssize_t first, Py_ssize_t stride,
-    float memory, float[:, ::1] mean, float[:, ::1] counts, float[:, ::1] scratch,
+    Source source, Py_ssize_t binning, const double[:, :, ::1] field, double unit, Py_ssize_t first,
+    Py_ssize_t stride, float memory, float[:, ::1] mean, float[:, ::1] counts, float[:, ::1] scratch,
 ):
-    cdef Resampler r = moved(source.frame, 1, field, unit, &scratch[0, 0])
+    cdef Resampler r = moved(source.frame, binning, field, unit, &scratch[0, 0])
     cdef Py_ssize_t y = first
     with nogil:
         while y < mean.shape[0]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.imaging import _registration as kernel
-from oasis_rt.imaging._matching import FeatureExtractor, Features, Field, Shape, binned_shape
+from oasis_rt.imaging._matching import Features, Field, Shape, binned_shape
 
 MEMORY_SECONDS = 60.0
 ANCHOR_SECONDS = 10.0
@@ -19,19 +19,20 @@ REFRESH_FRAMES = 8
 class RunningMean:
     """A running mean of shifted images. Once it is clean, each frame adds only some interleaved rows."""
 
-    def __init__(self, shape: Shape, frame_rate: float) -> None:
+    def __init__(self, shape: Shape, frame_rate: float, binning: int = 1) -> None:
         self.n_frames = 0
-        self.pixels = np.full(shape, np.nan, np.float32)  # NaN until seen
-        self._counts = np.zeros(shape, np.float32)
+        self.pixels = np.full(binned_shape(shape, binning), np.nan, np.float32)  # NaN until seen
+        self._binning = binning
+        self._counts = np.zeros_like(self.pixels)
         self._scratch = np.empty((2, shape[1]), np.float32)
         self._last_stride = min(max(self.pixels.size // PIXELS_PER_FOLD, 1), LARGEST_STRIDE)
         self._memory = max(MEMORY_SECONDS * frame_rate / self._last_stride, 32.0)
 
     def fold(self, frame: kernel.Source, field: Field, unit: float = 1.0) -> None:
         stride = min(1 + self.n_frames // TAPER_FRAMES, self._last_stride)
-        first = self.n_frames % stride
+        rows = self.n_frames % stride, stride
         kernel.fold_rows(
-            frame, field, unit, first, stride, self._memory, self.pixels, self._counts, self._scratch
+            frame, self._binning, field, unit, *rows, self._memory, self.pixels, self._counts, self._scratch
         )
         self.n_frames += 1
 
@@ -65,15 +66,14 @@ class Template:
     drift: it is the stored image if there is one, and otherwise an early mean.
     """
 
-    def __init__(self, shape: Shape, step: int, frame_rate: float, stored: kernel.Source | None) -> None:
+    def __init__(self, shape: Shape, step: int, frame_rate: float, stored: Features | None) -> None:
         self.features = Features(shape, step)
         self._mean = RunningMean(binned_shape(shape, step), frame_rate)
         self._scratch = np.empty((2, shape[1]), np.float32)
         self._anchor = np.zeros_like(self.features.fine)
         self._anchor_frames = ANCHOR_SECONDS * frame_rate
         if stored is not None:
-            FeatureExtractor(shape, step).extract(stored, self.features)
-            kernel.settle(self.features.fine.astype(np.float32), self._anchor, self._scratch)
+            kernel.settle(stored.fine.astype(np.float32), self._anchor, self._scratch)
             self.features.fine[:] = self._anchor
             self._publish()
         self._anchored = self.features.energy > 0

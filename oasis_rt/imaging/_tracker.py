@@ -17,6 +17,7 @@ from oasis_rt.imaging._matching import (
     Shift,
     field_of,
     match_near,
+    matching_step,
 )
 from oasis_rt.imaging._recognition import Recognition
 from oasis_rt.imaging._template import Template
@@ -26,13 +27,20 @@ JUMP = 0.12  # of the frame, from one frame to the next
 
 
 class Tracker:
-    def __init__(self, shape: Shape, step: int, frame_rate: float, stored: kernel.Source | None) -> None:
-        self._template = Template(shape, step, frame_rate, stored)
+    def __init__(
+        self, shape: Shape, diameter: float, frame_rate: float, stored: kernel.Source | None
+    ) -> None:
+        step = matching_step(shape, diameter)
+        landmarks = None
+        if stored is not None:
+            landmarks = Features(shape, step)
+            FeatureExtractor(shape, step, diameter).extract(stored, landmarks)
+        self._template = Template(shape, step, frame_rate, landmarks)
         self.is_stored = self._template.features.energy > 0
         self.history = MatchHistory(proven=self.is_stored)
         self.match = NO_MATCH  # of the last frame with the template
         self.frames_lost = 0  # in a row, not counting blank ones
-        self._extractor = FeatureExtractor(shape, step)
+        self._extractor = FeatureExtractor(shape, step, diameter)
         self._frame = Features(shape, step)
         self._previous = Features(shape, step)  # of the last frame learnt
         self._previous_shift = ORIGIN
@@ -84,6 +92,7 @@ class Tracker:
     def learn(self) -> None:
         if self._template.features.energy:
             self.history.add(self.match, self._with_previous)
+        self._extractor.learn()
         # A held shift lags behind a slow creep, and the template must not learn that lag.
         measured = (
             self.shift != ORIGIN and self.history.has_structure and self.match.significance >= SIGNIFICANT

@@ -13,12 +13,12 @@ from oasis_rt.imaging._evidence import Brightening
 from oasis_rt.imaging._matching import (
     ORIGIN,
     SMALLEST_GRID,
+    UNMOVED,
     Field,
     Shift,
     binned_shape,
-    field_of,
-    matching_step,
 )
+from oasis_rt.imaging._shading import Shading
 from oasis_rt.imaging._template import RunningMean, shows_only_the_sensor
 from oasis_rt.imaging._tracker import Tracker
 
@@ -72,7 +72,7 @@ def check_frame(
 
 
 class Registration:
-    """Corrects rigid motion and bins, against a template that it learns from the frames themselves.
+    """Corrects motion and bins, against a template that it learns from the frames themselves.
 
     Call `align` on each frame and read `image`; then, if the frame was ok, call `learn` before the frame's
     buffer is reused. The first frame sets the coordinates, unless `template` (an earlier `mean_image`) does.
@@ -99,15 +99,15 @@ class Registration:
         self.binning = _checks.whole("binning", binning, minimum=1)
         self.image = np.full(binned_shape(self.frame_shape, self.binning), np.nan, np.float32)
         self._frame_rate = _checks.positive("frame_rate", frame_rate)
-        self._step = matching_step(self.frame_shape, _checks.positive("cell_diameter", cell_diameter))
+        self._diameter = _checks.positive("cell_diameter", cell_diameter)
         stored = None if template is None else check_frame(template, self.frame_shape, name="template")
         self._extents = np.empty((rows, 2))
         source = None if stored is None else self._without_padding(stored)
         self._mean = RunningMean(self.frame_shape, self._frame_rate)
         self._tracker: Tracker | None = None
         if enabled and min(self.frame_shape) >= SMALLEST_GRID:
-            self._tracker = Tracker(self.frame_shape, self._step, self._frame_rate, source)
-        self._scratch = np.empty((2, columns), np.float32)
+            self._tracker = Tracker(self.frame_shape, self._diameter, self._frame_rate, source)
+        self._shading = Shading(self.frame_shape, self.binning, self._diameter, self._frame_rate)
         self._unlearnt: tuple[kernel.Source, Field] | None = None
         self._brightening = Brightening(max(round(_OPENING_SECONDS * frame_rate), 3))
         self._stored_is_featureless = stored is not None and shows_only_the_sensor(stored)
@@ -123,8 +123,8 @@ class Registration:
         source = self._without_padding(check_frame(frame, self.frame_shape))
         self._unlearnt = None
         alignment = _UNMEASURED if self._tracker is None else self._track(self._tracker, source)
-        field = field_of(ORIGIN) if self._tracker is None else self._tracker.field
-        kernel.resample(source, self.binning, field, self.image, self._scratch)
+        field = UNMOVED if self._tracker is None else self._tracker.field
+        self._shading.render(source, field, self.image)
         if alignment.ok:
             self._unlearnt = source, field
         return alignment
@@ -135,6 +135,7 @@ class Registration:
             return
         if not self._brightening.undecided:
             self._mean.fold(*self._unlearnt)
+            self._shading.learn(*self._unlearnt, self.image)
         self._unlearnt = None
         if self._tracker is not None:
             self._tracker.learn()
@@ -168,7 +169,8 @@ class Registration:
 
     def _start_again(self, frame: kernel.Source) -> Alignment:
         self._mean = RunningMean(self.frame_shape, self._frame_rate)
-        self._tracker = Tracker(self.frame_shape, self._step, self._frame_rate, None)
+        self._shading = Shading(self.frame_shape, self.binning, self._diameter, self._frame_rate)
+        self._tracker = Tracker(self.frame_shape, self._diameter, self._frame_rate, None)
         return Alignment(ORIGIN, 0.0, self._tracker.track(frame))
 
     def _warn_once(self, message: str) -> None:
