@@ -52,6 +52,7 @@ class FrameResult:
     lag: int = 0  # frames
     shift: tuple[float, float] = (0.0, 0.0)  # pixels (down, right) that the tissue has moved
     registration_quality: float = float("nan")  # 0 to 1; NaN if not measured
+    focus: float = float("nan")  # signed: 0 as at the start, 1 changed by as much fine detail as there is
     changes: tuple[CellChange, ...] = ()  # since the previous result, in order
     candidates: tuple[Candidate, ...] = ()
 
