@@ -42,6 +42,12 @@ imaging_options = _together(
     click.option("--no-motion-correction", is_flag=True, help="For frames that are already aligned."),
 )
 
+kinetics_options = _together(
+    click.option("--indicator", metavar="NAME", help="Take the kinetics from a name, such as GCaMP6f."),
+    click.option("--decay-time", type=_POSITIVE, metavar="SECONDS", help="[default: fitted to each trace]"),
+    click.option("--rise-time", type=click.FloatRange(min=0), metavar="SECONDS", help="With --decay-time."),
+)
+
 monitor_options = _together(
     click.option("--monitor", is_flag=True, help="Serve a live, read-only page on this computer."),
     click.option("--monitor-port", type=int, metavar="N", help="Its port.  [default: any free one]"),
@@ -55,6 +61,15 @@ loop_options = _together(
         help="Start from these: a survey, a record, or another tool's ROIs.",
     ),
     click.option("--frozen", is_flag=True, help="Follow only the starting cells, and find no others."),
+    click.option(
+        "--trigger",
+        type=click.Choice(["kalman", "oasis"]),
+        help="What decides that a cell has fired.  [default: kalman]",
+    ),
+    click.option(
+        "--lag", type=_INDEX, metavar="FRAMES", help="Of OASIS's estimate.  [default: about 0.17 s]"
+    ),
+    kinetics_options,
     click.option("--threads", type=click.IntRange(min=1), metavar="N", help="For demixing.  [default: 1]"),
     click.option(
         "--experiment",

@@ -36,6 +36,11 @@ class LoopOptions:
     no_motion_correction: bool = False
     cells: Path | None = None
     frozen: bool = False
+    trigger: str | None = None
+    lag: int | None = None
+    indicator: str | None = None
+    decay_time: float | None = None
+    rise_time: float | None = None
     threads: int | None = None
     experiment: Path | None = None
     ttl: str | None = None
@@ -55,11 +60,16 @@ class LoopOptions:
             frame_rate=self.frame_rate,
             cell_diameter=self.cell_diameter,
             cells=self.cells,
+            trigger=self.trigger,
+            lag=self.lag,
+            indicator=self.indicator,
+            decay_time=self.decay_time,
+            rise_time=self.rise_time,
             threads=self.threads,
             discover=False if self.frozen else None,
             motion_correction=False if self.no_motion_correction else None,
         )
-        planes = {number: dataclasses.replace(plane, **settings) for number, plane in base.planes.items()}
+        planes = {number: plane.overlaid(**settings) for number, plane in base.planes.items()}
         if self.frozen and any(plane.cells is None for plane in planes.values()):
             raise ValueError("--frozen needs cells to follow: give --cells")
         output = dataclasses.replace(base.output, **_given(port=self.ttl, device=self.device))

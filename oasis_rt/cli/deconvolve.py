@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt import _checks
+from oasis_rt.cli._options import kinetics_options
 from oasis_rt.files._output import check_free
 from oasis_rt.files._traces.results import FORMATS, check_size, result_paths, write_results
 from oasis_rt.files._traces.source import Traces
@@ -46,9 +47,7 @@ _READER_OPTIONS = (
     metavar="NOISE_UNITS",
     help="Of the events in spike_times.csv.",
 )
-@click.option("--indicator", metavar="NAME", help="Take the kinetics from a name, such as GCaMP6f.")
-@click.option("--decay-time", type=_POSITIVE, metavar="SECONDS", help="[default: fitted to each trace]")
-@click.option("--rise-time", type=_NOT_NEGATIVE, metavar="SECONDS", help="With --decay-time.")
+@kinetics_options
 @click.option("--order", type=click.IntRange(1, 2), help="Fit no rise time (1), or always one (2).")
 @click.option("--s-min", type=_NOT_NEGATIVE, metavar="SIZE", help="Smallest spike, in the traces' units.")
 @click.option("--constrain-noise", is_flag=True, help="Find the sparsest fit that is within the noise.")

@@ -84,6 +84,11 @@ class Record:
         return self._planes.get(self._plane, (math.nan,))[0]
 
     @property
+    def lag(self) -> int | None:
+        """Frames by which `deconvolved` was late in the run; None if the record does not hold it."""
+        return self._info.get(f"lag_{self._plane}")
+
+    @property
     def frame_shape(self) -> tuple[int, ...] | None:
         if self.mean_image is not None:
             return self.mean_image.shape
@@ -126,7 +131,7 @@ class Record:
         """The traces of these ids (by default all of `cell_ids`), in frames with `start <= index < stop`."""
         span, ids = self._span(start, stop), self._known(cells)
         with database.reading(self.path) as db:
-            return blocks.read_traces(db, span, ids)
+            return blocks.read_traces(db, span, ids, with_oasis=self.lag is not None)
 
     def spikes(
         self,

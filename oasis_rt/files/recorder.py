@@ -14,7 +14,7 @@ from oasis_rt._version import __version__
 from oasis_rt.files._record import database
 from oasis_rt.files._record.rows import Rows
 from oasis_rt.loop.events import FrameReport, Notice, RunStart
-from oasis_rt.loop.protocols import Source
+from oasis_rt.loop.protocols import Deconvolving, Source, lag_of
 from oasis_rt.pulse import MeasuredPulse
 
 COMMIT_INTERVAL = 0.25  # seconds: about what a crash loses
@@ -60,14 +60,14 @@ class Recorder:
         self._pipelines = dict(run.pipelines)
         self._rows.add_info(started=run.started, settings=dict(run.settings), armed=run.armed)
         for plane, pipeline in self._pipelines.items():
-            self._rows.add_plane(plane, pipeline.frame_rate, run.decoded.get(plane, ()))
+            self._rows.add_plane(plane, pipeline.frame_rate, run.decoded.get(plane, ()), lag_of(pipeline))
         self._commit()
         self._thread.start()
         atexit.register(self.close)
 
     def frame(self, report: FrameReport) -> None:
         result = report.result
-        size = 1500 + 17 * len(result.cell_ids)
+        size = (1500 + 25 * len(result.cell_ids)) * (1 + len(report.gap))
         if result.changes:
             size += sum(cell.weights.nbytes for change in result.changes for cell in change.after)
         if self._enqueue(report, size, precious=bool(report.triggers or result.changes)):
@@ -185,6 +185,8 @@ class Recorder:
 
     def _finish(self) -> None:
         for plane, pipeline in self._pipelines.items():
+            if isinstance(pipeline, Deconvolving):
+                self._rows.add_deconvolved(int(plane), pipeline.pending())
             self._rows.settle_cells(int(plane), pipeline.cells)
         self._rows.add_info(finished=True, unrecorded=self.dropped)
         self._snapshot()

@@ -163,5 +163,6 @@ class Calling(Condition):
             cell_ids=self._ids,
             fluorescence=named.mean(result.fluorescence),
             spikes=named.mean(result.spikes),
+            deconvolved=named.mean(result.deconvolved),
             fired=named.mean(result.fired) > 0,
         )

@@ -226,6 +226,7 @@ class FramePath:
             result=result,
             handling=passage.handling,
             dropped_before=passage.dropped_before,
+            gap=() if passage.behind else plane.take_gap(),
             triggers=passage.triggers,
             decoded=tuple(self.decoded[name] for name in plane.decoded_names),
             armed=self._interlock.armed,

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import random
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -12,10 +13,10 @@ from numpy.typing import NDArray
 from oasis_rt.loop._conditions import ROUNDING
 from oasis_rt.loop._following import NamedCells
 from oasis_rt.loop._timeline import Timeline
-from oasis_rt.loop.protocols import Source
+from oasis_rt.loop.protocols import Source, lag_of
 from oasis_rt.loop.rules import Rule
 from oasis_rt.loop.safety import Request
-from oasis_rt.result import CellChange, FrameResult
+from oasis_rt.result import CellChange, FrameResult, unseen_result
 
 if TYPE_CHECKING:
     from oasis_rt.loop.decoder import Decoder
@@ -72,6 +73,9 @@ class Plane:
         self._last: FrameResult | None = None
         self._ids: NDArray[np.int64] | None = None  # those in which the named cells were last looked up
         self._unreported: list[CellChange] = []
+        self._lag = lag_of(source) or 0
+        self._gap: list[FrameResult] = []
+        self._old_estimates: deque[int] = deque(maxlen=self._lag + 1)  # the ticks at which they come out
 
     @property
     def lit(self) -> bool:
@@ -86,6 +90,7 @@ class Plane:
 
     def without_old_spikes(self, result: FrameResult, deadline: float) -> FrameResult:
         """A rise across a gap may be as old as the gap, or the rest of a rise that fired just before it."""
+        result = self._without_old_estimates(result, deadline)
         last_seen, self._last_seen = self._last_seen, (self.tick, result)
         if last_seen is None or not (unseen := self.tick - last_seen[0] - 1):
             return result
@@ -98,12 +103,31 @@ class Plane:
             new = ~np.isin(result.cell_ids, before.cell_ids[before.fired])
         return dataclasses.replace(result, spikes=np.where(new, result.spikes, 0.0), fired=result.fired & new)
 
+    def _without_old_estimates(self, result: FrameResult, deadline: float) -> FrameResult:
+        """OASIS gives the rise across a gap to the frame after it, `lag` frames later."""
+        if self._last_seen and self.tick - self._last_seen[0] - 1 > deadline * self.frame_rate + ROUNDING:
+            self._old_estimates.append(self.tick + self._lag)
+        if self.tick not in self._old_estimates:
+            return result
+        return dataclasses.replace(result, deconvolved=0 * result.deconvolved)
+
     def pass_time(self, frames: int) -> None:
         """Account for frames that never reached the loop."""
         if frames > 0:
             self.tick += frames
-            result = self.source.skip(frames)
-            self._unreported = list(self.take(result).changes)
+            singly = min(frames, self._lag - len(self._gap))  # these decide the last frames before the gap
+            self._gap += [self._skip(1) for _ in range(singly)]
+            if frames > singly:
+                self._skip(frames - singly)
+
+    def _skip(self, count: int) -> FrameResult:
+        result = self.take(self.source.skip(count))
+        self._unreported = list(result.changes)
+        return result
+
+    def take_gap(self) -> tuple[FrameResult, ...]:
+        gap, self._gap = tuple(self._gap), []
+        return gap
 
     def take(self, result: FrameResult) -> FrameResult:
         """Follow a result's changes. Return it with those of any gap before it, which has no report."""
@@ -138,12 +162,6 @@ class Plane:
 
     def unseen(self, offset: int) -> FrameResult:
         """A result for the frame that lies `offset` from the newest, made without the source."""
-        ids = np.empty(0, np.int64) if self._last is None else self._last.cell_ids
-        return FrameResult(
-            index=0 if self._last is None else max(self._last.index + offset, 0),
-            status="skipped",
-            cell_ids=ids,
-            fluorescence=np.full(ids.size, np.nan),
-            spikes=np.zeros(ids.size),
-            fired=np.zeros(ids.size, bool),
-        )
+        if self._last is None:
+            return unseen_result(0, np.empty(0, np.int64))
+        return unseen_result(max(self._last.index + offset, 0), self._last.cell_ids)

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from oasis_rt._checks import positive, whole
-from oasis_rt.loop.protocols import Output, Source
+from oasis_rt.loop.protocols import Output, Source, lag_of
 from oasis_rt.loop.rules import Rule
 from oasis_rt.loop.safety import LineLimits
 
@@ -87,6 +87,21 @@ def check_decoder_rates(decoders: Sequence["Decoder"], sources: Mapping[int, Sou
                 f"the decoder of {decoder.names[0]!r} was fitted at {decoder.frame_rate:g} Hz, "
                 f"but the pipeline has {rate:g} Hz"
             )
+
+
+def check_signals(
+    rules: Mapping[str, Rule], decoders: Sequence["Decoder"], sources: Mapping[int, Source]
+) -> None:
+    """Whatever watches `deconvolved` needs a source that gives it, and a decoder the lag of its fit."""
+    watchers: list[tuple[str, Rule | Decoder]] = [(f"rule {name!r}", rule) for name, rule in rules.items()]
+    watchers += [(f"the decoder of {decoder.names[0]!r}", decoder) for decoder in decoders]
+    for owner, watcher in watchers:
+        if getattr(watcher, "signal", None) != "deconvolved":
+            continue
+        if (lag := lag_of(sources[watcher.plane])) is None:
+            raise ValueError(f"{owner} watches deconvolved, but its plane's source does not run OASIS")
+        if (fitted := getattr(watcher, "lag", 0)) not in (0, lag):
+            raise ValueError(f"{owner} was fitted at lag={fitted}, but the pipeline has lag={lag}")
 
 
 def check_rules(rules: Mapping[str, Rule], planes: Collection[int], decoders: Sequence["Decoder"]) -> None:

@@ -63,6 +63,7 @@ class ClosedLoop:
             _setup.check_decoders(decoders, sources)
             _setup.check_decoder_rates(decoders, sources)
             _setup.check_rules(named, sources, decoders)
+            _setup.check_signals(named, decoders, sources)
             if output is not None:
                 _setup.check_pulses(named, output)
             if not isinstance(armed, bool) or not isinstance(blanking, bool | None):

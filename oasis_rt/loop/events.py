@@ -68,6 +68,7 @@ class FrameReport:
     result: FrameResult
     handling: Handling = "ok"
     dropped_before: int = 0
+    gap: tuple[FrameResult, ...] = ()  # of the first frames jumped over, for their `deconvolved`
     triggers: tuple[Trigger, ...] = ()
     decoded: tuple[float, ...] = ()  # aligned with `RunStart.decoded[plane]`
     armed: bool = True

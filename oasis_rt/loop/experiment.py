@@ -18,11 +18,13 @@ from oasis_rt.loop.protocols import Output, Source
 from oasis_rt.loop.rules import Clamp, Coincidence, Ensemble, OnSpike, Rule
 from oasis_rt.loop.safety import LineLimits
 from oasis_rt.pulse import Pulse
+from oasis_rt.spikes.detector import SpikeDetector
 
 if TYPE_CHECKING:
     from oasis_rt.pipeline import Pipeline
 
 VERSION = 1
+_INFERENCE = ("trigger", "lag", "indicator", "decay_time", "rise_time")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,11 @@ class PipelineSettings:
     motion_correction: bool | None = None
     keep_dendrites: bool | None = None
     false_triggers_per_minute: float | None = None
+    trigger: str | None = None
+    lag: int | None = None
+    indicator: str | None = None
+    decay_time: float | None = None
+    rise_time: float | None = None
     threads: int | None = None
 
     def __post_init__(self) -> None:
@@ -44,12 +51,21 @@ class PipelineSettings:
                 positive(name, value)
         if self.threads is not None:
             whole("threads", self.threads, minimum=1)
+        inference = {name: value for name in _INFERENCE if (value := getattr(self, name)) is not None}
+        SpikeDetector(0, frame_rate=1, **inference)  # for its checks
+
+    def overlaid(self, **changes: Any) -> "PipelineSettings":
+        """With each change that is not None. Kinetics given in one way replace those given in the other."""
+        given = {name: value for name, value in changes.items() if value is not None}
+        if "indicator" in given or "decay_time" in given:
+            given = {"indicator": None, "decay_time": None, "rise_time": None} | given
+        return dataclasses.replace(self, **given)
 
     def build(self, **overrides: Any) -> "Pipeline":
         """Each override that is not None wins over the file. `cells` may be a path or the cells."""
         from oasis_rt.pipeline import Pipeline
 
-        given = {k: v for source in (vars(self), overrides) for k, v in source.items() if v is not None}
+        given = {name: value for name, value in vars(self.overlaid(**overrides)).items() if value is not None}
         for name in ("frame_rate", "cell_diameter"):
             if name not in given:
                 option = "--" + name.replace("_", "-")
@@ -182,7 +198,7 @@ def _planes(document: Table, folder: Path) -> dict[int, PipelineSettings]:
     def settings(base: PipelineSettings, table: Table) -> PipelineSettings:
         if "cells" in table:
             table["cells"] = _toml.path(folder, "cells", table["cells"])
-        return dataclasses.replace(base, **_toml.check_fields(PipelineSettings, table))
+        return base.overlaid(**_toml.check_fields(PipelineSettings, table))
 
     with inside("[pipeline]"):
         shared = settings(PipelineSettings(), _check_keys(_toml.table(document, "pipeline"), "[pipeline]"))

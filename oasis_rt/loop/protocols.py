@@ -1,7 +1,7 @@
 """What a closed loop needs from the analysis before it, and from the output after it."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, runtime_checkable
 
 from oasis_rt.cells.cell import CellSet
 from oasis_rt.pulse import Pulse
@@ -32,6 +32,22 @@ class Source(Protocol):
 
         After a pause, `count` may be in the millions.
         """
+
+
+@runtime_checkable
+class Deconvolving(Protocol):
+    """A source whose results hold `deconvolved`."""
+
+    @property
+    def lag(self) -> int: ...
+
+    def pending(self) -> list[FrameResult]:
+        """The results that `lag` skipped frames would give. Changes nothing."""
+
+
+def lag_of(source: Source) -> int | None:
+    """None for a source without `deconvolved`."""
+    return source.lag if isinstance(source, Deconvolving) else None
 
 
 class Output(Protocol):

@@ -110,7 +110,7 @@ class _LevelRule(Rule):
     cells: Sequence[int] | None = None
     weights: Sequence[float] | None = None
     decoded: str | None = None
-    signal: Literal["fluorescence", "spikes"] = "fluorescence"
+    signal: Literal["fluorescence", "spikes", "deconvolved"] = "fluorescence"
     smoothing: float = 0.0
     when: Literal["above", "below"] = "above"
 
@@ -122,7 +122,7 @@ class _LevelRule(Rule):
             if np.shape(self.weights) != (len(self.cells or ()),):
                 raise ValueError("weights must be a list with one number for each of cells")
             self._set("weights", tuple(finite("a weight", weight) for weight in self.weights))
-        _one_of("signal", self.signal, "fluorescence", "spikes")
+        _one_of("signal", self.signal, "fluorescence", "spikes", "deconvolved")
         _one_of("when", self.when, "above", "below")
         non_negative("smoothing", self.smoothing)
 
@@ -143,6 +143,7 @@ class Ensemble(_LevelRule):
     The level is the mean `signal` of `cells` in noise units, their sum with `weights`, or the decoder
     output named `decoded`. `smoothing` is a time constant. The level must return to `reset`, which is
     the threshold unless given, before the next trigger. `when="below"` watches for a fall instead.
+    The signal "deconvolved" is the pipeline's `lag` frames late.
     """
 
     kind = "ensemble"

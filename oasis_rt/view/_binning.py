@@ -50,12 +50,23 @@ class Bins:
 
 
 def pack_traces(record: Record, bins: Bins) -> Json:
-    """Every cell's trace, in levels from 1 at its `bottom` to 255 at its `top`. Level 0 is a gap."""
-    extremes = bins.empty(len(record.cell_ids))
-    chunk = bins.width * max(_CHUNK_VALUES // (bins.width * max(len(record.cell_ids), 1)), 1)
+    """Every cell's fluorescence as "traces", and OASIS's spikes as "deconvolved" if the record has them."""
+    rows = len(record.cell_ids)
+    fluorescence, deconvolved = bins.empty(rows), None if record.lag is None else bins.empty(rows)
+    chunk = bins.width * max(_CHUNK_VALUES // (bins.width * max(rows, 1)), 1)
     for start in range(0, bins.end, chunk):
         traces = record.traces(start=start, stop=start + chunk)
-        bins.fill(extremes, traces.frames, traces.fluorescence)
+        bins.fill(fluorescence, traces.frames, traces.fluorescence)
+        if deconvolved is not None:
+            bins.fill(deconvolved, traces.frames, traces.deconvolved)
+    return {
+        "traces": _pack_levels(fluorescence, bins, with_lows=bins.width > 1),
+        "deconvolved": None if deconvolved is None else _pack_levels(deconvolved, bins, with_lows=False),
+    }
+
+
+def _pack_levels(extremes: NDArray[np.float32], bins: Bins, *, with_lows: bool) -> Json:
+    """Each row in levels from 1 at its `bottom` to 255 at its `top`. Level 0 is a gap."""
     bottom, top = _range(extremes)
     extremes -= bottom[:, None]
     extremes *= 254 / np.where(top > bottom, top - bottom, 1)[:, None]
@@ -64,7 +75,7 @@ def pack_traces(record: Record, bins: Bins) -> Json:
         "bins": bins.count,
         "bottom": bottom.tolist(),
         "top": top.tolist(),
-        "low": pack(low, "uint8") if bins.width > 1 else None,
+        "low": pack(low, "uint8") if with_lows else None,
         "high": pack(high, "uint8"),
     }
 

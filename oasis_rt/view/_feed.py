@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from oasis_rt.loop.events import FrameReport, Notice, RunStart
-from oasis_rt.loop.protocols import Source
+from oasis_rt.loop.protocols import Source, lag_of
 from oasis_rt.loop.summary import Summary
+from oasis_rt.result import FrameResult
 from oasis_rt.view import _packing
 from oasis_rt.view._packing import Json, clock, number, pack
 
@@ -26,6 +27,7 @@ def run_message(run: RunStart) -> Json:
                 "plane": int(plane),
                 "frameRate": float(pipeline.frame_rate),
                 "warmUpFrames": int(getattr(pipeline, "warm_up_frames", 0)),
+                "lag": lag_of(pipeline),
                 "rules": [{"name": rule["name"], "channel": rule["channel"]} for rule in rules],
                 "targets": _packing.targets(rules),
             }
@@ -66,6 +68,7 @@ def _frames(reports: Sequence[FrameReport]) -> Json:
         "frames": [int(report.index) for report in reports],
         "fluorescence": pack([result.fluorescence for result in results], "float32", deflate=False),
         "fired": np.flatnonzero([result.fired for result in results]).tolist(),
+        "deconvolved": _deconvolved([each for report in reports for each in (*report.gap, report.result)]),
         "shift": [number(math.hypot(*result.shift)) if result.status == "ok" else None for result in results],
         "latency": [report.latency if report.result.status != "skipped" else None for report in reports],
         "triggers": [
@@ -73,6 +76,19 @@ def _frames(reports: Sequence[FrameReport]) -> Json:
             for report in reports
             for trigger in report.triggers
         ],
+    }
+
+
+def _deconvolved(results: Sequence[FrameResult]) -> Json:
+    """OASIS's spikes above zero, each with its cell and the frame that it describes."""
+    sizes = np.concatenate([result.deconvolved for result in results])
+    cells = np.concatenate([result.cell_ids for result in results])
+    frames = np.repeat([r.index - r.lag for r in results], [len(r.cell_ids) for r in results])
+    found = np.flatnonzero(sizes > 0)
+    return {
+        "frames": pack(frames[found], "int32", deflate=False),
+        "cells": pack(cells[found], "int32", deflate=False),
+        "sizes": pack(sizes[found], "float32", deflate=False),
     }
 
 

@@ -86,7 +86,7 @@ def _plane(plane: Record, rows: int) -> Json:
         "footprints": _packing.pack_footprints(
             plane.all_cells, map(_packing.footprint_levels, plane.all_cells)
         ),
-        "traces": pack_traces(plane, bins),
+        **pack_traces(plane, bins),
         "series": _series(plane, Bins.covering(end, rate, rows=_SERIES_ROWS)),
         "rules": [_rule(plane, rule) for rule in rules],
         "targets": _packing.targets(rules),
@@ -231,6 +231,8 @@ def _legend(plane: Record, bins: Bins) -> str:
         "spike and a gap where a frame was not analysed. "
         "Red ticks are triggers, and grey ones were withheld."
     )
+    if plane.lag is not None:
+        words += " The green bars below a trace are OASIS's spikes, each at the frame that it describes."
     if bins.width > 1:
         words += (
             f" Traces show the least and greatest value in each {bins.width} frames, while ticks are exact;"

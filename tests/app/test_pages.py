@@ -11,6 +11,7 @@ from oasis_rt.files.survey import Evidence, write_survey
 from oasis_rt.firmware_io import open_output
 from support.browser import chromium, click_field, count_pixels, expect, visit
 from support.oracle import Oracle
+from support.rig import PATIENT_LIMITS
 
 MARKUP = '</script><b id="bold">x</b> & <!--'
 BLUE, ORANGE, RED = "#3d9bff", "#ff8a2b", "#cc2936"  # the first two chosen cells, and triggers
@@ -41,6 +42,18 @@ def tile(page, name):
 
 def picture(page, canvas):
     return page.locator(canvas).evaluate("canvas => canvas.toDataURL()")
+
+
+def time_of_tallest_bar(page, colour, *, span):
+    script = """(canvas, colour) => {
+        const { width, height } = canvas;
+        const pixels = new Uint32Array(canvas.getContext("2d").getImageData(0, 0, width, height).data.buffer);
+        const counts = new Array(width).fill(0);
+        pixels.forEach((pixel, i) => (counts[i % width] += pixel === colour));
+        return (counts.indexOf(Math.max(...counts)) - GUTTER) / (width - GUTTER);
+    }"""
+    opaque = int.from_bytes(bytes.fromhex(colour[1:]) + b"\xff", "little")
+    return span * page.locator("#timeline").evaluate(script, opaque)
 
 
 def test_the_report_of_a_run_with_two_planes(browser, movie, tmp_path):
@@ -114,11 +127,30 @@ def test_the_report_of_a_run_with_nothing_in_it(browser, tmp_path, n_frames):
         assert "NaN" not in page.locator("body").inner_text()
 
 
+def test_both_pages_draw_what_oasis_inferred_below_the_rise_that_it_describes(browser, tmp_path):
+    movie = Simulation(shape=(40, 50), centres=[(20, 25)], spikes=2 * (np.arange(300) == 200)[None])
+    pipeline, monitor = rt.Pipeline(frame_rate=30, cell_diameter=10, cells=movie.cells, lag=30), rt.Monitor()
+    with (
+        rt.ClosedLoop(pipeline, observers=[monitor], record=tmp_path / "run.db") as loop,
+        visit(browser, monitor.url) as page,
+    ):
+        expect(page.locator("#state")).to_have_text("Dry run")
+        for frame in movie:
+            loop.on_frame(frame)
+        expect(tile(page, "Frames")).to_have_text("300")
+        assert time_of_tallest_bar(page, "#43c97b", span=30) == pytest.approx(200 / 30, abs=0.2)
+        page.screenshot(path=tmp_path / "monitor.png", full_page=True)
+    with report_of(browser, tmp_path / "run.db") as page:
+        assert time_of_tallest_bar(page, "#14803f", span=10) == pytest.approx(200 / 30, abs=0.1)
+
+
 def test_the_monitor_follows_a_loop(browser, movie, tmp_path):
     monitor, output = rt.Monitor(), open_output("loop://", device="byte", timeout=5)
     options = {"rules": [rt.OnSpike(cells=[4], name=MARKUP)], "blanking": False, "deadline": 60}
     with (
-        rt.ClosedLoop(Oracle(movie), output=output, observers=[monitor], **options) as loop,
+        rt.ClosedLoop(
+            Oracle(movie), output=output, limits=PATIENT_LIMITS, observers=[monitor], **options
+        ) as loop,
         visit(browser, monitor.url) as page,
     ):
         expect(page.locator("#state")).to_have_text("Armed")

@@ -267,3 +267,34 @@ def test_a_run_that_has_lost_its_record_says_so_and_fails(tmp_path):
     record = rt.open_record(tmp_path / "run.db")
     loss = f"lacks {1500 - record.n_frames} of 1500 frames"
     assert done.returncode == 1 and loss in done.stdout and loss in done.stderr and not record.finished
+
+
+def test_the_options_for_spike_inference_win_over_the_experiment_file(folder):
+    (folder / "slow.toml").write_text(
+        '[pipeline]\ntrigger = "oasis"\ndecay_time = 2\nrise_time = 0.2\nlag = 3'
+    )
+    given = "movie.tif", *SETTINGS, "--cells", "labels.tif", "--experiment", "slow.toml"
+    record = rt.open_record(facts(*given, "--indicator", "GCaMP6f", "--lag", 4)["record"])
+    settings = record.settings["pipelines"][0]
+    assert [settings[name] for name in ("trigger", "indicator", "decay_time")] == ["oasis", "GCaMP6f", None]
+    assert record.lag == 4
+    traces = record.traces([1, 2, 3])
+    for onsets, fired, estimate in zip(ONSETS.values(), traces.fired, traces.deconvolved, strict=True):
+        assert all(fired[t : t + 3].any() and estimate[t : t + 2].sum() > 5 for t in onsets)
+    assert facts(*given, "--trigger", "kalman", "--overwrite")["frames"] == 300
+    assert rt.open_record(record.path).settings["pipelines"][0]["trigger"] == "kalman"
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--trigger", "pools"], "kalman"),
+        (["--indicator", "GFP"], "Unknown indicator"),
+        (["--indicator", "GCaMP6f", "--decay-time", 1], "only one"),
+        (["--rise-time", 0.1], "needs decay_time"),
+    ],
+)
+def test_a_bad_option_for_spike_inference_is_named_before_anything_is_written(folder, options, cause):
+    result = run("movie.tif", *SETTINGS, *options)
+    assert result.exit_code and cause in result.stderr
+    assert not list(folder.glob("**/*.db"))

@@ -156,7 +156,8 @@ def test_a_version_1_file_is_read(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (json.dumps(VERSION_1 | {"version": 2}), "version 2; update"),
+        (json.dumps(VERSION_1 | {"version": 3}), "version 3; update"),
+        (json.dumps(VERSION_1 | {"version": 2}), "it has no 'signal'"),
         (json.dumps(VERSION_1 | {"means": [1]}), "damaged: means"),
         (json.dumps(VERSION_1 | {"offsets": [float("nan")]}), "damaged: offsets"),
         (json.dumps({"format": "oasis-rt decoder", "version": 1}), "it has no 'names'"),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.files._exports.tables import all_tables, pixels
+from oasis_rt.files._exports.tables import all_tables, pixels, trace_names
 from oasis_rt.files.record import Record
 
 VERSION = 1
@@ -23,12 +23,12 @@ def _arrays(record: Record) -> dict[str, NDArray[Any]]:
         "frame_rate": record.frame_rate,
         "mean_image": np.empty((0, 0), np.float32) if record.mean_image is None else record.mean_image,
         "cell_ids": traces.cell_ids,
-        "fluorescence": traces.fluorescence,
+        **{name: getattr(traces, name) for name in trace_names(record)},
         "decoded_names": np.array(list(record.decoded), str),
         "decoded": np.reshape(list(record.decoded.values()), (len(record.decoded), record.n_frames)),
     }
     if record.kind == "run":
-        values |= {"spikes": traces.spikes, "fired": traces.fired}
+        values["fired"] = traces.fired
     values |= {f"{name}_{key}": column for name, table in tables.items() for key, column in table.items()}
     return {name: np.asarray(value) for name, value in values.items()}
 

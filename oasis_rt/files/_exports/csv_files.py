@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from oasis_rt.files._exports.tables import Table, all_tables, trace_pieces
+from oasis_rt.files._exports.tables import Table, all_tables, trace_names, trace_pieces
 from oasis_rt.files._output import new_file
 from oasis_rt.files.record import Record
 from oasis_rt.files.text import csv_cell
@@ -16,8 +16,8 @@ def write(record: Record, path: Path, *, overwrite: bool) -> list[Path]:
     tables = all_tables(record)
     tables["frames"] |= {f"decoded_{name}": values for name, values in record.decoded.items()}
     contents = {path: _trace_rows(record, "fluorescence")}
-    if record.kind == "run":
-        contents[path.with_stem(f"{path.stem}_spikes")] = _trace_rows(record, "spikes")
+    for name in trace_names(record)[1:]:
+        contents[path.with_stem(f"{path.stem}_{name}")] = _trace_rows(record, name)
     for name in tables if record.kind == "run" else ("frames", "cells"):
         contents[path.with_stem(f"{path.stem}_{name}")] = _table_rows(tables[name])
     with ExitStack() as stack:  # every name is found free before any file is written

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from oasis_rt._checks import import_extra
-from oasis_rt.files._exports.tables import Table, all_tables, pixels, trace_pieces
+from oasis_rt.files._exports.tables import Table, all_tables, pixels, trace_names, trace_pieces
 from oasis_rt.files.record import Record
 
 # What NWB asks for and a record cannot know, each with NWB's way to say that it is unknown.
@@ -22,6 +22,11 @@ UNKNOWN = {
     "age": "P0D/",
     "indicator": "unknown",
     "location": "unknown",
+}
+_TRACES = {
+    "fluorescence": "The fluorescence of each cell",
+    "spikes": "The spikes of each cell",
+    "deconvolved": "The spikes that online OASIS inferred for each cell, at the frames that they describe",
 }
 _DESCRIPTIONS = {
     "pulses": "Each pulse that the host timed: when it rose, and its width as asked and as measured",
@@ -128,13 +133,13 @@ def _add_traces(pynwb: Any, module: Any, record: Record, cells: Any) -> None:
     if cells is not None:
         container = pynwb.ophys.Fluorescence()
         module.add(container)
-    for name in ("fluorescence", "spikes") if record.kind == "run" else ("fluorescence",):
+    for name in trace_names(record):
         rows = DataChunkIterator(_rows(record, name), maxshape=shape, dtype=np.dtype("f4"), buffer_size=step)
         options = _timing(record) | {
             "name": name,
             "data": pynwb.H5DataIO(rows, compression="gzip", compression_opts=1, chunks=(step, shape[1])),
             "unit": "noise standard deviations" if record.kind == "run" else "a.u.",
-            "description": f"The {name} of each cell",
+            "description": _TRACES[name],
         }
         if cells is None:
             module.add(pynwb.TimeSeries(comments=f"Columns are the ids {record.cell_ids}", **options))

@@ -13,6 +13,11 @@ Table = dict[str, NDArray[Any]]
 _VALUES_AT_ONCE = 2**21
 
 
+def trace_names(record: Record) -> list[str]:
+    """The members of `Traces` that hold sizes, and that this record has."""
+    return ["fluorescence"] + ["spikes"] * (record.kind == "run") + ["deconvolved"] * (record.lag is not None)
+
+
 def trace_pieces(record: Record) -> Iterator[Traces]:
     """All traces, a few megabytes at a time."""
     indices, step = record.frames["index"], max(_VALUES_AT_ONCE // max(len(record.cell_ids), 1), 1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.files._record.database import FLOATS, INTEGERS, SPIKE
+from oasis_rt.files._record.database import ESTIMATE, FLOATS, INTEGERS, SPIKE
 from oasis_rt.files._record.entries import SPIKE_FIELDS, Traces
 
 
@@ -19,13 +19,14 @@ class Span(NamedTuple):
     stop: int
 
 
-_IN_SPAN = """plane = ?1 AND first_frame < ?3 AND first_frame >=
-    coalesce((SELECT max(first_frame) FROM blocks WHERE plane = ?1 AND first_frame <= ?2), ?2)"""
+def _in_span(table: str) -> str:
+    return f"""{table} WHERE plane = ?1 AND first_frame < ?3 AND first_frame >=
+        coalesce((SELECT max(first_frame) FROM {table} WHERE plane = ?1 AND first_frame <= ?2), ?2)"""
 
 
 def all_cell_ids(db: sqlite3.Connection, span: Span) -> list[int]:
     """The ids that have a trace, in order of appearance."""
-    used = f"SELECT list FROM blocks WHERE {_IN_SPAN}"
+    used = f"SELECT list FROM {_in_span('blocks')}"
     lists = db.execute(f"SELECT cell_ids FROM cell_lists WHERE list IN ({used}) ORDER BY list", span)
     seen: dict[int, None] = {}
     for (ids,) in lists:
@@ -33,7 +34,9 @@ def all_cell_ids(db: sqlite3.Connection, span: Span) -> list[int]:
     return list(seen)
 
 
-def read_traces(db: sqlite3.Connection, span: Span, cell_ids: NDArray[np.int64]) -> Traces:
+def read_traces(
+    db: sqlite3.Connection, span: Span, cell_ids: NDArray[np.int64], *, with_oasis: bool
+) -> Traces:
     indices = db.execute(
         "SELECT frame FROM frames WHERE plane = ? AND frame >= ? AND frame < ? ORDER BY 1", span
     )
@@ -44,7 +47,9 @@ def read_traces(db: sqlite3.Connection, span: Span, cell_ids: NDArray[np.int64])
         np.zeros(shape, np.float32),
         np.zeros(shape, bool),
     )
-    for first, ids, rows, sparse, dense in _blocks(db, span, cell_ids, "fluorescence"):
+    for first, ids, rows, sparse, dense in _blocks(db, span, cell_ids, "blocks", "spikes, fluorescence"):
+        if not (rows >= 0).any():
+            continue
         skip = max(span.start - first, 0)
         values = np.frombuffer(dense, FLOATS).reshape(-1, len(ids))[skip : span.stop - first]
         left, wanted = np.searchsorted(frames, first + skip), np.flatnonzero(rows >= 0)
@@ -52,14 +57,40 @@ def read_traces(db: sqlite3.Connection, span: Span, cell_ids: NDArray[np.int64])
         frame, column, found = _spikes_in(span, first, rows, sparse)
         where = rows[column], left + frame - (first + skip)
         spikes[where], fired[where] = found["size"], found["fired"]
-    return Traces(cell_ids=cell_ids, frames=frames, fluorescence=fluorescence, spikes=spikes, fired=fired)
+    deconvolved = np.full(shape, np.nan, np.float32)
+    if with_oasis:
+        _read_deconvolved(db, span, cell_ids, frames, deconvolved)
+    return Traces(
+        cell_ids=cell_ids,
+        frames=frames,
+        fluorescence=fluorescence,
+        spikes=spikes,
+        fired=fired,
+        deconvolved=deconvolved,
+    )
+
+
+def _read_deconvolved(
+    db: sqlite3.Connection,
+    span: Span,
+    cell_ids: NDArray[np.int64],
+    frames: NDArray[np.int64],
+    out: NDArray[np.float32],
+) -> None:
+    """These blocks may also cover frames that never arrived, and that `frames` therefore lacks."""
+    for first, _, rows, sparse, length in _blocks(db, span, cell_ids, "deconvolved", "sizes, n_frames"):
+        left, right = np.searchsorted(frames, [first, first + length])
+        out[:, left:right] = 0
+        frame, column, found = _spikes_in(span, first, rows, sparse, ESTIMATE)
+        arrived = np.isin(frame, frames[left:right])
+        out[rows[column[arrived]], np.searchsorted(frames, frame[arrived])] = found["size"][arrived]
 
 
 def read_spikes(
     db: sqlite3.Connection, span: Span, cell_ids: NDArray[np.int64], fired_only: bool
 ) -> NDArray[Any]:
     pieces = [np.empty(0, SPIKE_FIELDS)]
-    for first, ids, rows, sparse, _ in _blocks(db, span, cell_ids, "NULL"):
+    for first, ids, rows, sparse, _ in _blocks(db, span, cell_ids, "blocks", "spikes, NULL"):
         frame, column, found = _spikes_in(span, first, rows, sparse)
         piece = np.empty(len(found), SPIKE_FIELDS)
         piece["frame"], piece["cell"] = frame, ids[column]
@@ -69,27 +100,26 @@ def read_spikes(
 
 
 def _blocks(
-    db: sqlite3.Connection, span: Span, wanted: NDArray[np.int64], column: str
-) -> Iterator[tuple[int, NDArray[np.int64], NDArray[np.intp], bytes, bytes]]:
-    """For each block with a wanted cell: first frame, ids, their rows in `wanted` or -1, spikes, `column`."""
+    db: sqlite3.Connection, span: Span, wanted: NDArray[np.int64], table: str, columns: str
+) -> Iterator[tuple[int, NDArray[np.int64], NDArray[np.intp], bytes, Any]]:
+    """For each block: its first frame, its ids, their rows in `wanted` or -1, and the two `columns`."""
     row_of = {cell_id: row for row, cell_id in enumerate(wanted.tolist())}
     current = None
-    query = f"SELECT first_frame, list, spikes, {column} FROM blocks WHERE {_IN_SPAN} ORDER BY first_frame"
+    query = f"SELECT first_frame, list, {columns} FROM {_in_span(table)} ORDER BY first_frame"
     for first, number, sparse, dense in db.execute(query, span):
         if number != current:
             current = number
             (stored,) = db.execute("SELECT cell_ids FROM cell_lists WHERE list = ?", (number,)).fetchone()
             ids = np.frombuffer(stored, INTEGERS)
             rows = np.array([row_of.get(cell_id, -1) for cell_id in ids.tolist()], np.intp)
-        if (rows >= 0).any():
-            yield first, ids, rows, sparse, dense
+        yield first, ids, rows, sparse, dense
 
 
 def _spikes_in(
-    span: Span, first: int, rows: NDArray[np.intp], sparse: bytes
+    span: Span, first: int, rows: NDArray[np.intp], sparse: bytes, layout: np.dtype[Any] = SPIKE
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[Any]]:
     """A block's spikes of the wanted cells within the span: their frames, their columns, and themselves."""
-    spikes = np.frombuffer(sparse, SPIKE)
+    spikes = np.frombuffer(sparse, layout)
     offset, column = np.divmod(spikes["position"].astype(np.int64), len(rows))
     frame = first + offset
     keep = (rows[column] >= 0) & (frame >= span.start) & (frame < span.stop)

@@ -22,6 +22,7 @@ APPLICATION_ID = int.from_bytes(b"OASr")
 
 INTEGERS, FLOATS, DOUBLES = np.dtype("<i8"), np.dtype("<f4"), np.dtype("<f8")
 SPIKE = np.dtype([("position", "<u4"), ("size", "<f4"), ("fired", "u1")])  # position in the block's array
+ESTIMATE = np.dtype([("position", "<u4"), ("size", "<f4")])
 
 _TABLES = """
 CREATE TABLE info (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -34,6 +35,9 @@ CREATE TABLE frames (
 CREATE TABLE cell_lists (list INTEGER PRIMARY KEY, cell_ids BLOB NOT NULL);
 CREATE TABLE blocks (
     plane INTEGER, first_frame INTEGER, n_frames INTEGER, list INTEGER, spikes BLOB, fluorescence BLOB,
+    PRIMARY KEY (plane, first_frame));
+CREATE TABLE deconvolved (
+    plane INTEGER, first_frame INTEGER, n_frames INTEGER, list INTEGER, sizes BLOB,
     PRIMARY KEY (plane, first_frame));
 CREATE TABLE footprints (
     plane INTEGER, cell INTEGER, quality REAL, frame_height INTEGER, frame_width INTEGER,

@@ -29,13 +29,17 @@ PULSE_FIELDS = np.dtype([("line", "i8"), ("rose", "f8"), ("asked", "f8"), ("widt
 
 @dataclass(frozen=True, eq=False, kw_only=True, slots=True)
 class Traces:
-    """Arrays of (cells, frames). `fluorescence` is NaN where a cell did not exist or was not measured."""
+    """Arrays of (cells, frames). `fluorescence` is NaN where a cell did not exist or was not measured.
+
+    `deconvolved` stands at the frame that it describes, and is NaN in frames that OASIS did not decide.
+    """
 
     cell_ids: NDArray[np.int64]
     frames: NDArray[np.int64]  # each column's frame index
     fluorescence: NDArray[np.float32]
     spikes: NDArray[np.float32]
     fired: NDArray[np.bool_]
+    deconvolved: NDArray[np.float32]
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

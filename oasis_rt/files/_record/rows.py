@@ -2,17 +2,17 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt.cells.cell import Cell
-from oasis_rt.files._record.database import DOUBLES, FLOATS, INTEGERS, SPIKE, Row
+from oasis_rt.files._record.database import DOUBLES, ESTIMATE, FLOATS, INTEGERS, SPIKE, Row
 from oasis_rt.loop.events import FrameReport, Notice
 from oasis_rt.pulse import MeasuredPulse
-from oasis_rt.result import CellChange
+from oasis_rt.result import CellChange, FrameResult
 
 
 def blob(values: ArrayLike, dtype: np.dtype[Any]) -> bytes:
@@ -39,12 +39,19 @@ class Rows:
         self._cells: defaultdict[int, dict[int, Cell]] = defaultdict(dict)  # by plane: those that now exist
         self._lists: dict[int, tuple[int, bytes]] = {}  # by plane: the newest cell list's number, and its ids
         self._n_lists = 0
+        self._lags: dict[int, int] = {}  # of the planes that run OASIS
         self._next_frame: dict[int, int] = {}
 
     def add_info(self, **values: Any) -> None:
         self.tables["info"] += [(key, json.dumps(value, default=_jsonable)) for key, value in values.items()]
 
-    def add_plane(self, plane: int, frame_rate: float, decoded: Sequence[str] = ()) -> None:
+    def add_plane(
+        self, plane: int, frame_rate: float, decoded: Sequence[str] = (), lag: int | None = None
+    ) -> None:
+        """`lag` is None for a source that does not run OASIS."""
+        if lag is not None:
+            self._lags[int(plane)] = lag
+            self.add_info(**{f"lag_{int(plane)}": int(lag)})
         self.tables["planes"].append((int(plane), float(frame_rate), json.dumps(list(decoded))))
 
     def add_notice(self, notice: Notice) -> None:
@@ -59,7 +66,7 @@ class Rows:
         for report in reports:
             self._add_frame(report)
             run = runs.setdefault(report.plane, [])
-            if run and not _continues(run[-1], report):
+            if run and not _continues(run[-1].result, report.result):
                 self._add_run(run)
                 run.clear()
             run.append(report)
@@ -75,15 +82,22 @@ class Rows:
         spikes: bytes = b"",
     ) -> None:
         """`fluorescence` is (frames, cells)."""
-        ids = blob(cell_ids, INTEGERS)
-        if plane not in self._lists or self._lists[plane][1] != ids:
-            self._n_lists += 1
-            self._lists[plane] = self._n_lists, ids
-            self.tables["cell_lists"].append(self._lists[plane])
-        number, _ = self._lists[plane]
+        number = self._list_number(plane, cell_ids)
         row = plane, first_frame, len(fluorescence), number, spikes, blob(fluorescence, FLOATS)
         self.tables["blocks"].append(row)
         self._next_frame[plane] = first_frame + len(fluorescence)
+
+    def add_deconvolved(self, plane: int, results: Iterable[FrameResult]) -> None:
+        """Store OASIS's estimates under the frames that they describe."""
+        lag = self._lags.get(plane)
+        decided = [r for r in results if r.index >= r.lag == lag and not np.isnan(r.deconvolved).any()]
+        for run in _runs(decided):
+            sizes = np.concatenate([result.deconvolved for result in run])
+            positions = np.flatnonzero(sizes)
+            sparse = np.empty(len(positions), ESTIMATE)
+            sparse["position"], sparse["size"] = positions, sizes[positions]
+            first, number = int(run[0].index - run[0].lag), self._list_number(plane, run[0].cell_ids)
+            self.tables["deconvolved"].append((plane, first, len(run), number, sparse.tobytes()))
 
     def add_change(self, plane: int, frame: int, change: CellChange) -> None:
         new_ids = [cell.id for cell in change.after]
@@ -113,6 +127,14 @@ class Rows:
         if image is not None:
             height, width = image.shape
             self.tables["images"].append((plane, name, height, width, blob(image, FLOATS)))
+
+    def _list_number(self, plane: int, cell_ids: ArrayLike) -> int:
+        ids = blob(cell_ids, INTEGERS)
+        if plane not in self._lists or self._lists[plane][1] != ids:
+            self._n_lists += 1
+            self._lists[plane] = self._n_lists, ids
+            self.tables["cell_lists"].append(self._lists[plane])
+        return self._lists[plane][0]
 
     def _add_footprint(self, plane: int, cell: Cell) -> None:
         self._cells[plane][cell.id] = cell
@@ -146,18 +168,25 @@ class Rows:
             self.tables["triggers"].append((plane, frame, *what, *pulse))
 
     def _add_run(self, run: Sequence[FrameReport]) -> None:
-        results = [report.result for report in run]
+        results, plane = [report.result for report in run], int(run[0].plane)
+        self.add_deconvolved(plane, [*run[0].gap, *results])
         sizes = np.concatenate([result.spikes for result in results])
         fired = np.concatenate([result.fired for result in results])
         positions = np.flatnonzero((sizes != 0) | fired)
         spikes = np.empty(len(positions), SPIKE)
         spikes["position"], spikes["size"], spikes["fired"] = positions, sizes[positions], fired[positions]
         fluorescence = np.array([result.fluorescence for result in results], FLOATS)
-        self.add_block(
-            int(run[0].plane), int(run[0].index), results[0].cell_ids, fluorescence, spikes.tobytes()
-        )
+        self.add_block(plane, int(run[0].index), results[0].cell_ids, fluorescence, spikes.tobytes())
 
 
-def _continues(previous: FrameReport, report: FrameReport) -> bool:
-    old, new = previous.result.cell_ids, report.result.cell_ids
-    return report.index == previous.index + 1 and (old is new or np.array_equal(old, new))
+def _runs(results: Sequence[FrameResult]) -> Iterator[Sequence[FrameResult]]:
+    start = 0
+    for end in range(1, len(results) + 1):
+        if end == len(results) or not _continues(results[end - 1], results[end]):
+            yield results[start:end]
+            start = end
+
+
+def _continues(previous: FrameResult, result: FrameResult) -> bool:
+    old, new = previous.cell_ids, result.cell_ids
+    return result.index == previous.index + 1 and (old is new or np.array_equal(old, new))

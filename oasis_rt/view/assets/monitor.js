@@ -52,6 +52,18 @@ class PlaneHistory {
     });
   }
 
+  /** OASIS's spikes, at the frames that they describe; null if the source has none. */
+  deconvolved(id) {
+    if (this.lag === null) return null;
+    const first = this.firstFrame;
+    const high = new Float32Array(this.lastFrame + 1 - first);
+    for (const { frames, cells, sizes } of this.blocks.map((block) => block.deconvolved)) {
+      for (let i = cells.indexOf(id); i >= 0; i = cells.indexOf(id, i + 1)) high[frames[i] - first] = sizes[i];
+    }
+    const range = [0, high.reduce((a, b) => Math.max(a, b), 0)];
+    return { start: first / this.frameRate, step: 1 / this.frameRate, low: high, high, range };
+  }
+
   spikeTimes(id) {
     return this.blocks.flatMap(({ ids, frames, fired }) =>
       fired
@@ -197,7 +209,8 @@ class Monitor {
       const series = plane.trace(id);
       const range = [series.range[0], Math.max(series.range[1], QUIET_PEAK)];
       const colour = this.#choice.colours.get(id);
-      return traceLane({ id, colour, series, range, unit: "σ", marks: plane.spikeTimes(id), triggers });
+      const [deconvolved, marks] = [plane.deconvolved(id), plane.spikeTimes(id)];
+      return traceLane({ id, colour, series, deconvolved, range, unit: "σ", marks, triggers });
     });
     const measured = (name, key, least, words) => {
       const series = plane.series((block) => (row) => block[key][row]);

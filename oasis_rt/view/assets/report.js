@@ -10,6 +10,7 @@ function readCells(plane, isSurvey) {
   const [lows, highs] = [plane.traces.low ?? plane.traces.high, plane.traces.high].map((levels) =>
     pieces(levels, plane.cells.map(() => bins)),
   );
+  const estimates = plane.deconvolved && pieces(plane.deconvolved.high, plane.cells.map(() => bins));
   const intervals = pieces(plane.markIntervals, plane.cells.map((cell) => cell.markCount));
   const cropSizes = ({ evidence }) => evidence?.cropFrames.map(() => evidence.height * evidence.width) ?? [];
   const crops = pieces(plane.crops, plane.cells.flatMap(cropSizes));
@@ -19,12 +20,18 @@ function readCells(plane, isSurvey) {
       const high = Float32Array.from(highs[i], value);
       return { start, step, high, low: plane.traces.low ? Float32Array.from(lows[i], value) : high };
     };
+    const deconvolved = () => {
+      if (!estimates) return null;
+      const peak = plane.deconvolved.top[i];
+      const high = Float32Array.from(estimates[i], (level) => (Math.max(level - 1, 0) / 254) * peak);
+      return { start, step, low: high, high, range: [0, peak] };
+    };
     let frame = 0;
     const marks = Float64Array.from(intervals[i]).map((interval) => (frame += interval) / plane.frameRate);
     const { evidence } = facts;
     if (evidence) evidence.crops = crops.splice(0, evidence.cropFrames.length);
     const range = [bottom[i], isSurvey ? top[i] : Math.max(top[i], QUIET_PEAK)];
-    const trace = { peak: top[i], levels: highs[i], value, series, range };
+    const trace = { peak: top[i], levels: highs[i], value, series, deconvolved, range };
     return { ...footprints.get(facts.id), ...facts, ...trace, marks };
   });
 }
@@ -178,8 +185,11 @@ class Report {
     const { ids, colours } = this.#choice;
     const unit = this.data.isSurvey ? "" : "σ";
     const known = ids.filter((id) => byId.has(id));
-    const lane = (id) =>
-      traceLane({ ...byId.get(id), series: byId.get(id).series(), colour: colours.get(id), unit, triggers });
+    const lane = (id) => {
+      const cell = byId.get(id);
+      const [series, deconvolved] = [cell.series(), cell.deconvolved()];
+      return traceLane({ ...cell, series, deconvolved, colour: colours.get(id), unit, triggers });
+    };
     this.#chosenByPlane.set(plane, ids);
     nodes.forEach(({ cell, node }) => this.#choice.mark(node, cell.id));
     $("choice-remark").textContent = choiceRemark(ids, known);

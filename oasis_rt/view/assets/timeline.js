@@ -4,6 +4,7 @@
 const GUTTER = 132;
 const AXIS_HEIGHT = 24;
 const TICK_STEPS = [0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400];
+const BARS_HEIGHT = 18;
 const MOST_TRACES = 100;
 const QUIET_PEAK = 10; // noise units: the least top of a lane, so that noise does not pass for activity
 
@@ -160,17 +161,30 @@ function seriesLane(name, remark, series, range, colour = themeColour("muted")) 
   return { name, remark, height: 44, draw };
 }
 
-/** A cell's trace, with a tick above it at each time in `marks`, and a line behind it at `triggers`. */
-function traceLane({ id, colour, series, range, unit, marks, triggers }) {
+/** A bar for each value of a series that has a `range`, along the foot of the box. */
+function drawBars(context, box, series) {
+  const scale = (BARS_HEIGHT - 2) / Math.max(series.range[1], QUIET_PEAK);
+  const width = Math.max(Math.round(box.x(series.step) - box.x(0)), 1);
+  context.fillStyle = themeColour("good");
+  for (const [x, , size] of runsInView(series, box).flat()) {
+    if (size > 0) context.fillRect(Math.round(x - width / 2), box.top + box.height - 2, width, -size * scale);
+  }
+}
+
+/** A cell's trace, with ticks above it at `marks`, lines behind it at `triggers`, and `deconvolved` below. */
+function traceLane({ id, colour, series, deconvolved, range, unit, marks, triggers }) {
+  const height = 54;
   const draw = (context, box) => {
     const inView = triggers.filter((time) => time >= box.from && time <= box.to);
     context.globalAlpha = 0.16;
     const sparse = inView.length < box.width / 8;
     drawTicks(context, box, sparse ? inView : [], themeColour("fault"), box.top, box.height, 1);
-    drawSeries(context, box, series, range, colour);
+    drawSeries(context, { ...box, height }, series, range, colour);
+    if (deconvolved) drawBars(context, box, deconvolved);
     drawTicks(context, box, marks, themeColour("text"), box.top + 2, 5);
   };
-  return { name: `Cell ${id}`, remark: `to ${short(range[1])} ${unit}`, colour, height: 54, draw };
+  const remark = `to ${short(range[1])} ${unit}`;
+  return { name: `Cell ${id}`, remark, colour, height: height + (deconvolved ? BARS_HEIGHT : 0), draw };
 }
 
 /** One rule's requests, each {time, outcome}: tall if it passed, short if it was withheld. */
