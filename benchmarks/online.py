@@ -6,6 +6,8 @@ python benchmarks/online.py [speed | detector | memory | lag]
 
 import resource
 import sys
+import time
+import timeit
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -43,9 +45,10 @@ def speed() -> None:
             lambda: [oasisAR1(trace, 0.95, lam=2.4) for trace in traces],
             partial(step_through, bank, frames),
         ]
+        # In turns and by CPU time, because the machine drifts and has other work.
         seconds = [
-            [best_seconds(turn, 1) for turn in turns] for _ in range(25)
-        ]  # in turns: the machine drifts
+            [timeit.timeit(turn, timer=time.process_time, number=1) for turn in turns] for _ in range(25)
+        ]
         peer, ours = (1e9 * np.array(seconds) / [traces.size, frames.size]).T
         low, middle, high = np.percentile(ours / peer, [10, 50, 90])
         print(f"oasisAR1: {np.median(peer):.1f} ns a sample")
