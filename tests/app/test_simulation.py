@@ -42,6 +42,44 @@ def test_shifts_are_down_and_right():
         )
 
 
+def test_jolts_move_each_row_by_its_own_shift():
+    still, moving = Simulation(n_frames=300), Simulation(n_frames=300, motion=1, jolts=3)
+    rows = np.array([moving.row_shifts(index) for index in range(300)])
+    np.testing.assert_allclose(rows.mean(axis=1), moving.shifts, atol=0.01)
+    assert not rows[0].any()
+    index = np.ptp(rows[..., 0], axis=1).argmax()
+    assert np.ptp(rows[index, :, 0]) > 2
+    sources = np.indices(still.shape) - rows[index].T[..., None]
+    expected = ndimage.map_coordinates(still.expected_photons(index), sources, order=1, mode="reflect")
+    np.testing.assert_allclose(moving.expected_photons(index), expected, rtol=1e-4)
+
+
+def test_a_change_of_focus_brightens_some_cells_dims_others_and_changes_the_grain():
+    quiet = {"n_frames": 300, "spike_rate": 0, "neuropil": 0, "depth": 0.5}
+    movie, bare = Simulation(**quiet), Simulation(**quiet, n_cells=0)
+    index = np.abs(movie.focus).argmax()
+    assert (movie.focus[0], abs(movie.focus[index])) == (0, pytest.approx(0.5))
+    ratio = movie.expected_photons(index) / movie.expected_photons(0)
+    gains = [np.average(ratio, weights=cell.image()) for cell in movie.cells]
+    assert min(gains) < 0.92 and max(gains) > 1.08
+    first, then = (
+        image - ndimage.gaussian_filter(image, 5) for image in map(bare.expected_photons, (0, index))
+    )
+    assert np.std(then - first) / first.std() == pytest.approx(0.5, rel=0.2)
+
+
+def test_in_a_network_burst_most_cells_and_an_uneven_neuropil_rise():
+    movie = Simulation(n_frames=600, spike_rate=0, neuropil=0, burst_rate=0.2)
+    during = np.convolve(np.bincount(movie.bursts, minlength=600), np.ones(3))[:600] > 0
+    assert not movie.spikes[:, ~during].any()
+    onset = movie.bursts[0]
+    assert movie.spikes[:, onset : onset + 3].any(axis=1).mean() > 0.5
+    outside = sum(cell.image() for cell in movie.cells) == 0
+    rise = (movie.expected_photons(onset + 2) / movie.expected_photons(0) - 1)[outside]
+    assert rise.min() > 0.05
+    assert rise.std() > 0.2 * rise.mean()
+
+
 def test_matching_is_one_to_one_and_nearest_first():
     movie = Simulation(n_frames=1, centres=[(20, 20), (50, 60)])
     spots = {7: (22, 20), 8: (20, 21), 9: (50, 70)}
@@ -52,7 +90,8 @@ def test_matching_is_one_to_one_and_nearest_first():
 
 @pytest.mark.parametrize("n_frames", [0, 1])
 def test_a_movie_may_be_empty(n_frames):
-    assert Simulation(n_frames=n_frames, n_cells=0, motion=1).array().shape == (n_frames, 96, 128)
+    troubles = {"motion": 1, "jolts": 1, "depth": 1, "burst_rate": 30}
+    assert Simulation(n_frames=n_frames, n_cells=0, **troubles).array().shape == (n_frames, 96, 128)
 
 
 def test_too_many_cells_are_refused():
