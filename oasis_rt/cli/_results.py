@@ -81,6 +81,7 @@ def summary_facts(summary: Summary) -> dict[str, Any]:
         "triggers": total("sent") + total("dry run"),
         "sent": total("sent"),
         "handling": summary.handling,
+        "refused": summary.refused,
         "never_arrived": summary.never_arrived,
         "out_of_order": summary.out_of_order,
         "unrecorded": summary.unrecorded,
@@ -95,6 +96,7 @@ def summary_facts(summary: Summary) -> dict[str, Any]:
 
 def frames_in_words(summary: Summary) -> str:
     others = [f"{count} {handling}" for handling, count in summary.handling.items() if handling != "ok"]
+    others += [f"{count} {status}" for status, count in summary.refused.items()]
     others += [f"{summary.never_arrived} more never arrived"] if summary.never_arrived else []
     others += [f"{summary.out_of_order} more came out of order"] if summary.out_of_order else []
     return f"{summary.frames} ({', '.join(others)})" if others else str(summary.frames)

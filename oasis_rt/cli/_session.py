@@ -117,6 +117,7 @@ class Session:
     def facts(self) -> dict[str, Any]:
         """What `--json` prints, but for the report."""
         summary = self.loop.summary()
+        warnings = [notice.message for notice in self.loop.notices if notice.kind == "warning"]
         return {
             "frames": summary.frames,
             "cells": sum(len(pipeline.cells) for pipeline in self.loop.pipelines.values()),
@@ -125,7 +126,7 @@ class Session:
             "dry_run": not self.experiment.output.port,
             "interrupted": self.stop_signal is not None,
             "fault": self.loop.fault,
-            "warnings": [notice.message for notice in self.loop.notices if notice.kind == "warning"],
+            "warnings": [*warnings, *summary.concerns],
             "record": self.results.record,
         }
 
@@ -136,9 +137,12 @@ class Session:
             _results.echo_json(facts)
         else:
             self._echo(facts)
-        self.exit_if_cut_short()
+        self.conclude()
 
-    def exit_if_cut_short(self) -> None:
+    def conclude(self) -> None:
+        """End the summary with what was amiss, and exit if the run was cut short."""
+        for concern in self.loop.summary().concerns:
+            click.echo(f"Warning: {concern}", err=True)
         if self.loop.fault:
             raise click.ClickException(self.loop.fault)
         if loss := _results.loss_in_words(self.loop.summary()):

@@ -72,7 +72,7 @@ def command(
         _results.echo_json(facts)
     else:
         _echo(session, facts)
-    session.exit_if_cut_short()
+    session.conclude()
 
 
 def _score(record: Record, movie: Simulation) -> dict[str, Any]:

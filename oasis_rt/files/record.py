@@ -30,6 +30,7 @@ __all__ = ["Evidence", "Record", "RecordedChange", "RecordedTrigger", "Traces", 
 
 # Tables that only grow, in the order of events, each with the version that brought it.
 _LOGS = {"changes": 1, "triggers": 1, "notices": 1, "pulses": 2}
+_LATER_FIELDS = {"focus": 2}  # of `frames`, likewise
 
 
 class Record:
@@ -98,8 +99,12 @@ class Record:
     def frames(self) -> NDArray[Any]:
         """A structured array with a row for each frame: `frames["index"]`, `frames["latency"]` and so on."""
         missing = {"f": "NULL", "i": "-1", "U": "''", "b": "0"}
-        fields = (FRAME_FIELDS.names or ())[1:]
-        columns = ", ".join(f"coalesce({name}, {missing[FRAME_FIELDS[name].kind]})" for name in fields)
+        columns = ", ".join(
+            f"coalesce({name}, {missing[FRAME_FIELDS[name].kind]})"
+            if _LATER_FIELDS.get(name, 1) <= self.version
+            else missing[FRAME_FIELDS[name].kind]
+            for name in (FRAME_FIELDS.names or ())[1:]
+        )
         query = f"SELECT frame, {columns} FROM frames WHERE plane = ? AND frame >= ? AND frame < ? ORDER BY 1"
         span = self._span()
         with database.reading(self.path) as db:

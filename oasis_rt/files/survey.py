@@ -69,7 +69,7 @@ def write_survey(
 def _frame_rows(start: int, shifts: NDArray[np.float64], frame_rate: float) -> list[Row]:
     untimed = (None,) * 4
     return [
-        (0, frame, frame / frame_rate, *untimed, *shift, None, "ok", "ok", 0, 0, 0, None, None, None)
+        (0, frame, frame / frame_rate, *untimed, *shift, None, "ok", "ok", 0, 0, 0, None, None, None, None)
         for frame, shift in enumerate(shifts.tolist(), start)
     ]
 

@@ -244,7 +244,9 @@ class ClosedLoop:
     def summary(self) -> Summary:
         recorder = self._recorder
         unrecorded, complete = (0, True) if recorder is None else (recorder.dropped, recorder.complete)
-        return self._reporter.tally.summary(unrecorded=unrecorded, fault=self.fault, record_complete=complete)
+        return self._reporter.tally.summary(
+            unrecorded=unrecorded, fault=self.fault, ended=self.closed, record_complete=complete
+        )
 
     def attach(self, observer: Observer) -> None:
         """Let an observer follow the loop from now on."""

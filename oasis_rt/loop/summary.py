@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from oasis_rt.loop._concerns import SEARCH_TIME, FrameWatch, about_cells, of_plane
 from oasis_rt.loop.events import FrameReport, Handling, Outcome
 from oasis_rt.loop.protocols import Source
 from oasis_rt.loop.rules import Rule
@@ -65,6 +66,8 @@ class Summary:
     record_complete: bool = True  # False once anything is lost to the record for good
     measured_pulses: int = 0  # those that the host timed
     worst_overrun: float = 0.0  # seconds by which one of them was too long
+    refused: Mapping[str, int] = field(default_factory=dict)  # frames, by their status
+    concerns: tuple[str, ...] = ()  # refused frames, drift in focus and too few cells, each with advice
 
     def __str__(self) -> str:
         counts = [f"{count} {handling}" for handling, count in self.handling.items()]
@@ -76,7 +79,7 @@ class Summary:
         lines += [f"Pulses: {self.pulses_in_words()}"] if self.measured_pulses else []
         lines += [] if self.record_complete else ["The record is incomplete."]
         lines += [f"Disarmed by a fault: {self.fault}"] if self.fault else []
-        return "\n".join([*lines, *map(str, self.rules)])
+        return "\n".join([*lines, *map(str, self.rules), *self.concerns])
 
     def pulses_in_words(self) -> str:
         return (
@@ -117,6 +120,9 @@ class Tally:
         self._frames_by_plane: Counter[int] = Counter()
         self._never_arrived = 0
         self._latency, self._duration = Histogram(), Histogram()
+        self._watches = {plane: FrameWatch(source.frame_rate) for plane, source in sources.items()}
+        self._n_cells: dict[int, int] = {}  # by plane, in the newest frame
+        self._given: dict[int, bool] = {}  # by plane: whether the first frame seen had cells
 
     def add(self, report: FrameReport) -> None:
         self.frames += 1
@@ -128,13 +134,20 @@ class Tally:
         if report.handling in ("ok", "late"):
             self._latency.add(report.latency)
             self._duration.add(report.duration)
+        result = report.result
+        self._watches[report.plane].add(report.index, result.status, result.focus)
+        self._n_cells[report.plane] = len(result.cell_ids)
+        if result.status != "skipped":
+            self._given.setdefault(report.plane, len(result.cell_ids) > 0)
 
     def add_pulse(self, pulse: MeasuredPulse) -> None:
         self._pulses += 1
         if pulse.width - pulse.asked > self._worst_overrun:
             self._worst_overrun = pulse.width - pulse.asked
 
-    def summary(self, *, unrecorded: int, fault: str | None, record_complete: bool = True) -> Summary:
+    def summary(
+        self, *, unrecorded: int, fault: str | None, ended: bool, record_complete: bool = True
+    ) -> Summary:
         return Summary(
             frames=self.frames,
             handling=dict(self._handling),
@@ -148,7 +161,19 @@ class Tally:
             record_complete=record_complete,
             measured_pulses=self._pulses,
             worst_overrun=self._worst_overrun,
+            refused=dict(sum((Counter(watch.refused) for watch in self._watches.values()), Counter[str]())),
+            concerns=tuple(
+                of_plane(plane, len(self._watches), text)
+                for plane in self._watches
+                for text in self._concerns(plane, ended)
+            ),
         )
+
+    def _concerns(self, plane: int, ended: bool) -> Iterator[str]:
+        watch = self._watches[plane]
+        if plane in self._given and (ended or watch.seconds_seen >= SEARCH_TIME):
+            yield from about_cells(self._n_cells[plane], given=self._given[plane])
+        yield from watch.concerns()
 
     def _rule(self, name: str) -> RuleSummary:
         rule, outcomes = self._rules[name], dict(self._outcomes[name])

@@ -80,15 +80,17 @@ def _pack_levels(extremes: NDArray[np.float32], bins: Bins, *, with_lows: bool) 
     }
 
 
-def pack_series(name: str, unit: str, frames: NDArray[np.int64], values: NDArray[Any], bins: Bins) -> Json:
-    """One value for each frame, as a lane of the timeline."""
+def pack_series(
+    name: str, unit: str, frames: NDArray[np.int64], values: NDArray[Any], bins: Bins, *, reach: float
+) -> Json:
+    """One value for each frame, as a lane of the timeline that spans at least `reach` each side of zero."""
     extremes = bins.empty(1)
     bins.fill(extremes, frames, values[None])
     bottom, top = (float(each[0]) for each in _range(extremes))
     return bins.axis | {
         "name": name,
         "unit": unit,
-        "range": [min(bottom, -1), max(top, 1)] if unit == "px" else [bottom, top],  # jitter must look small
+        "range": [min(bottom, -reach), max(top, reach)],
         "low": pack(extremes[0], "float32") if bins.width > 1 else None,
         "high": pack(extremes[1], "float32"),
     }

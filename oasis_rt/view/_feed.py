@@ -35,19 +35,26 @@ def run_message(run: RunStart) -> Json:
     return {"kind": "run", "started": run.started, "dryRun": run.settings.get("dry_run"), "planes": planes}
 
 
-def status_message(summary: Summary, notices: Iterable[Notice], *, armed: bool, closed: bool) -> Json:
+def status_message(summary: Summary, notices: Sequence[Notice], *, armed: bool, closed: bool) -> Json:
     return {
         "kind": "status",
         "armed": armed,
         "closed": closed,
         "frames": summary.frames,
         "unanalysed": summary.frames - summary.handling.get("ok", 0) - summary.handling.get("late", 0),
+        "refused": sum(summary.refused.values()),
         "latency": {name: number(getattr(summary.latency, name)) for name in ("median", "p99", "worst")},
         "rules": [dataclasses.asdict(rule) for rule in summary.rules],
         "messages": [
-            {"kind": each.kind, "text": f"{clock(each.received)} · {each.message}"} for each in notices
+            *(_notice(each) for each in notices if each.kind == "fault"),
+            *({"kind": "warning", "text": text} for text in summary.concerns),
+            *(_notice(each) for each in notices if each.kind != "fault"),
         ],
     }
+
+
+def _notice(notice: Notice) -> Json:
+    return {"kind": notice.kind, "text": f"{clock(notice.received)} · {notice.message}"}
 
 
 def frame_messages(reports: Iterable[FrameReport]) -> Iterator[Json]:
@@ -70,6 +77,7 @@ def _frames(reports: Sequence[FrameReport]) -> Json:
         "fired": np.flatnonzero([result.fired for result in results]).tolist(),
         "deconvolved": _deconvolved([each for report in reports for each in (*report.gap, report.result)]),
         "shift": [number(math.hypot(*result.shift)) if result.status == "ok" else None for result in results],
+        "focus": [number(abs(result.focus)) for result in results],
         "latency": [report.latency if report.result.status != "skipped" else None for report in reports],
         "triggers": [
             {"time": report.time, "rule": trigger.rule, "outcome": trigger.outcome}

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.files.record import Record
+from oasis_rt.loop._concerns import FrameWatch, about_cells, counted, of_plane
 from oasis_rt.view._packing import clock, rules_of
 
 MOST_NOTICES = 30
@@ -38,8 +39,8 @@ def findings(record: Record, planes: list[Record]) -> list[Finding]:
     """The gravest come first. `planes` is the record narrowed to each of its planes."""
     found = [*_about_the_record(record), *_notices(record)]
     for plane in planes:
-        prefix = f"Plane {plane.planes[0]}: " if len(planes) > 1 else ""
-        found += [Finding("warning", prefix + text) for text in _about_a_plane(plane)]
+        texts = (of_plane(plane.planes[0], len(planes), text) for text in _about_a_plane(plane))
+        found += [Finding("warning", text) for text in texts]
     if all(finding.kind == "note" for finding in found):
         found.append(Finding("good", "No warnings."))
     return sorted(found, key=lambda finding: ("fault", "warning", "good", "note").index(finding.kind))
@@ -61,15 +62,11 @@ def pipeline_settings(plane: Record) -> dict[str, Any]:
     )
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _about_the_record(record: Record) -> Iterator[Finding]:
     if not record.finished:
         yield Finding("warning", "This record is unfinished: its run is still going, or it ended abruptly.")
     if record.unrecorded:
-        lost = _counted(record.unrecorded, "frame")
+        lost = counted(record.unrecorded, "frame")
         yield Finding("warning", f"The record lacks {lost}, because the disk was full or too slow.")
     if record.settings.get("dry_run") and record.settings.get("rules"):
         yield Finding("note", "This was a dry run: its triggers were counted, and none was sent.")
@@ -84,23 +81,31 @@ def _notices(record: Record) -> Iterator[Finding]:
             "fault" if notice.kind == "fault" else "warning" if notice.kind == "warning" else "note", text
         )
     if len(notices) > len(kept):
-        yield Finding("note", f"The record holds {_counted(len(notices) - len(kept), 'more notice')}.")
+        yield Finding("note", f"The record holds {counted(len(notices) - len(kept), 'more notice')}.")
 
 
 def _about_a_plane(plane: Record) -> Iterator[str]:
     if not plane.n_frames:
         yield "No frames were recorded."
         return
-    if not plane.cell_ids:
-        yield (
-            "No cells were found. A cell is found only once it has been active: "
-            "check the cell diameter and the channel, or use more frames."
-        )
-    else:
+    yield from _about_imaging(plane)
+    if plane.cell_ids:
         yield from _about_triggers(plane)
     yield from _about_frames(plane.frames)
     yield from _about_motion(plane.frames, pipeline_settings(plane).get("cell_diameter"))
     yield from _about_speed(analysed(plane.frames)["duration"], frame_period(plane))
+
+
+def _about_imaging(plane: Record) -> Iterator[str]:
+    frames, watch = plane.frames, FrameWatch(plane.frame_rate)
+    if len(seen := frames["index"][frames["status"] != "skipped"]):
+        if plane.changes:
+            yield from about_cells(len(plane.cells), given=plane.changes[0].frame <= seen[0])
+        else:  # a source other than a pipeline may have traces without footprints
+            yield from about_cells(len(plane.cell_ids), given=True)
+    for frame in frames[["index", "status", "focus"]].tolist():
+        watch.add(*frame)
+    yield from watch.concerns()
 
 
 def _about_triggers(plane: Record) -> Iterator[str]:
@@ -110,16 +115,16 @@ def _about_triggers(plane: Record) -> Iterator[str]:
             yield f"The rule {rule['name']!r} never asked for a trigger."
     for outcome, count in Counter(trigger.outcome for trigger in plane.triggers).items():
         if outcome in _WITHHELD:
-            yield f"{_counted(count, 'trigger')} did not leave, because {_WITHHELD[outcome]}."
+            yield f"{counted(count, 'trigger')} did not leave, because {_WITHHELD[outcome]}."
 
 
 def _about_frames(frames: NDArray[Any]) -> Iterator[str]:
     handling = Counter(frames["handling"].tolist())
     for kind, words in _MISSED.items():
         if handling[kind]:
-            yield f"{_counted(handling[kind], 'frame')} {words}."
+            yield f"{counted(handling[kind], 'frame')} {words}."
     if lost := int(frames["dropped_before"].clip(0).sum()):
-        yield f"{_counted(lost, 'frame')} never arrived from the microscope."
+        yield f"{counted(lost, 'frame')} never arrived from the microscope."
     if handling["blanked"] > MUCH_BLANKING * len(frames):
         yield (
             f"{handling['blanked'] / len(frames):.0%} of the frames were blanked after a stimulus, so "
@@ -128,13 +133,6 @@ def _about_frames(frames: NDArray[Any]) -> Iterator[str]:
 
 
 def _about_motion(frames: NDArray[Any], cell_diameter: float | None) -> Iterator[str]:
-    if count := int(np.sum(frames["status"] == "unregistered")):
-        yield f"{_counted(count, 'frame')} could not be aligned with the others, and fired nothing."
-    if count := int(np.sum(frames["status"] == "disturbed")):
-        yield (
-            f"{_counted(count, 'frame')} looked unlike the others, as under a flash or a closed shutter, "
-            "and fired nothing."
-        )
     largest = np.fmax.reduce(np.hypot(frames["shift_y"], frames["shift_x"]), initial=0)
     if cell_diameter and largest > cell_diameter:
         yield (
@@ -147,6 +145,6 @@ def _about_speed(durations: NDArray[np.float64], period: float) -> Iterator[str]
     slow = int(np.sum(durations > period))
     if slow > max(MANY_SLOW_FRAMES * len(durations), 1):
         yield (
-            f"{_counted(slow, 'frame')} ({slow / len(durations):.0%}) took longer than the frame period of "
+            f"{counted(slow, 'frame')} ({slow / len(durations):.0%}) took longer than the frame period of "
             f"{1000 * period:.3g} ms. On a microscope, each would delay the next frame's triggers."
         )

@@ -147,7 +147,7 @@ class Monitor:
     def _post_frames(self) -> None:
         for message in _feed.frame_messages([self._reports.popleft() for _ in range(len(self._reports))]):
             self._broadcast.post(to_json(message))
-        summary = self._tally.summary(unrecorded=0, fault=None)
+        summary = self._tally.summary(unrecorded=0, fault=None, ended=self._closed)
         self._post(_feed.status_message(summary, self._notices, armed=self._armed, closed=self._closed))
 
     def _post(self, message: Json | None) -> None:

@@ -161,14 +161,21 @@ def _evidence(evidence: Evidence) -> Json:
 def _series(plane: Record, bins: Bins) -> list[Json]:
     frames = plane.frames
     usable = frames["status"] == "ok"
-    columns = [
+    motion = [
         ("Shift down", "px", np.where(usable, frames["shift_y"], np.nan)),
         ("Shift right", "px", np.where(usable, frames["shift_x"], np.nan)),
+        ("Focus", "", frames["focus"]),
+    ]
+    others = [
         *((name, "", values) for name, values in plane.decoded.items()),
         ("Latency", "ms", np.where(frames["status"] != "skipped", 1000 * frames["latency"], np.nan)),
     ]
-    measured = [(name, unit, values) for name, unit, values in columns if np.isfinite(values).any()]
-    return [pack_series(name, unit, frames["index"], values, bins) for name, unit, values in measured]
+    return [
+        pack_series(name, unit, frames["index"], values, bins, reach=reach)
+        for columns, reach in ((motion, 1), (others, 0))  # jitter must look small
+        for name, unit, values in columns
+        if np.isfinite(values).any()
+    ]
 
 
 def _rule(plane: Record, rule: Json) -> Json:

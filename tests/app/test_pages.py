@@ -173,6 +173,36 @@ def test_the_monitor_follows_a_loop(browser, movie, tmp_path):
         expect(page.locator("#state")).to_have_text("Ended")
 
 
+def test_both_pages_tell_of_refused_frames_and_drift_and_draw_the_focus(browser, tmp_path):
+    movie = Simulation(n_frames=600, shape=(60, 100), n_cells=8, motion=2, jolts=1, depth=0.3)
+    movie.focus -= np.linspace(0, 1.2, 600)
+    source, monitor = Oracle(movie, refused=dict.fromkeys(range(150, 180), "disturbed")), rt.Monitor()
+
+    def check(page):
+        expect(page.locator("#messages .warning", has_text="30 frames (5%) looked disturbed")).to_be_visible()
+        expect(page.locator("#messages .warning", has_text="The focus drifted")).to_be_visible()
+        page.evaluate("""() => {
+            const draw = Timeline.prototype.draw;
+            Timeline.prototype.draw = function () {
+                window.lanes = this.lanes.map((lane) => lane.name);
+                draw.call(this);
+            };
+        }""")
+        page.set_viewport_size({"width": 1300, "height": 900})
+        page.wait_for_function("() => window.lanes?.includes('Focus')")
+
+    with (
+        rt.ClosedLoop(source, observers=[monitor], record=tmp_path / "run.db") as loop,
+        visit(browser, monitor.url) as page,
+    ):
+        for _ in range(600):
+            loop.on_frame(None)
+        check(page)
+        page.screenshot(path=tmp_path / "monitor.png", full_page=True)
+    with report_of(browser, tmp_path / "run.db") as page:
+        check(page)
+
+
 def test_the_monitor_claims_no_state_before_the_run_or_once_it_has_vanished(browser, movie):
     monitor = rt.Monitor()
     with monitor, rt.ClosedLoop(Oracle(movie), armed=False) as loop, visit(browser, monitor.url) as page:

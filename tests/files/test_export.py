@@ -46,6 +46,7 @@ def test_arrays(record, form, load):
     for name in ("cell_ids", "fluorescence", "spikes", "fired"):
         assert_array_equal(saved[name], getattr(traces, name))
     assert_array_equal(saved["frames_index"], records.indices())
+    assert saved["frames_focus"][16] == -0.125
     assert_array_equal(saved["cells_final"], [True, True, False, True])
     assert_array_equal(saved["mean_image"], record.mean_image)
     assert set(saved["triggers_rule"]) == {records.RULE}

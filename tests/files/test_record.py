@@ -47,6 +47,7 @@ def test_frames(record):
     assert_array_equal(frames["index"], index)
     assert_allclose(frames["time"], index / 30)
     assert_array_equal(frames["shift_y"], index / 4)
+    assert_array_equal(frames["focus"], np.where((index != 25) & (record.version > 1), -index / 128, np.nan))
     assert_array_equal(frames["frame_number"], index + 1)
     assert_array_equal(frames["armed"], index < 20)
     assert set(frames["latency"]) == {0.002}

@@ -7,9 +7,13 @@ from oasis_rt.result import CellChange, FrameResult
 
 
 class Oracle:
-    """If `merge_at` is a frame, the last cell is merged into the first there."""
+    """If `merge_at` is a frame, the last cell is merged into the first there.
 
-    def __init__(self, movie, *, merge_at=None):
+    `refused` gives the status of the frames that are not "ok", by index.
+    """
+
+    def __init__(self, movie, *, merge_at=None, refused=None):
+        self._refused = refused or {}
         self.movie, self.frame_rate, self._merge_at = movie, movie.frame_rate, merge_at
         self.mean_image = movie.expected_photons(0)
         self.cells = CellSet(movie.cells, template=self.mean_image)
@@ -18,7 +22,7 @@ class Oracle:
         self._noise = np.random.default_rng(0)
 
     def process(self, frame, *, on_result=None):
-        return self._result("ok")
+        return self._result(self._refused.get(self._index + 1, "ok"))
 
     def skip(self, count=1):
         self._index += count - 1
@@ -43,5 +47,6 @@ class Oracle:
             spikes=spikes,
             fired=spikes > 0,
             shift=tuple(self.movie.shifts[index]),
+            focus=self.movie.focus[index] if seen else np.nan,
             changes=tuple(changes),
         )

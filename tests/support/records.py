@@ -67,6 +67,7 @@ class Script:
             spikes=spikes(index, ids) * seen,
             fired=fires(index, ids) & seen,
             shift=(np.float32(index / 4), -1.5),
+            focus=np.float32(-index / 128 if seen else np.nan),
             changes=changes,
         )
         causes, outcome = tuple(ids[result.fired]), "sent" if index < 20 else "disarmed"

@@ -30,7 +30,7 @@ _TRACES = {
 }
 _DESCRIPTIONS = {
     "pulses": "Each pulse that the host timed: when it rose, and its width as asked and as measured",
-    "frames": "Each frame's timing in seconds, shift in pixels, and how it was handled",
+    "frames": "Each frame's timing in seconds, shift in pixels, change of focus, and how it was handled",
     "events": "The spikes that fired",
     "changes": "Cells added, merged, split or removed, by id",
     "notices": "Faults, warnings and changes of state",

@@ -31,7 +31,7 @@ CREATE TABLE frames (
     plane INTEGER, frame INTEGER, time REAL, received REAL, latency REAL, duration REAL, age REAL,
     shift_y REAL, shift_x REAL, registration_quality REAL, status TEXT, handling TEXT,
     dropped_before INTEGER, armed INTEGER, acquisition INTEGER, frame_number INTEGER, timestamp REAL,
-    decoded BLOB, PRIMARY KEY (plane, frame)) WITHOUT ROWID;
+    decoded BLOB, focus REAL, PRIMARY KEY (plane, frame)) WITHOUT ROWID;
 CREATE TABLE cell_lists (list INTEGER PRIMARY KEY, cell_ids BLOB NOT NULL);
 CREATE TABLE blocks (
     plane INTEGER, first_frame INTEGER, n_frames INTEGER, list INTEGER, spikes BLOB, fluorescence BLOB,

@@ -21,6 +21,7 @@ FRAME_FIELDS = np.dtype(
         ("acquisition", "i8"),
         ("frame_number", "i8"),
         ("timestamp", "f8"),
+        ("focus", "f8"),
     ]
 )
 SPIKE_FIELDS = np.dtype([("frame", "i8"), ("cell", "i8"), ("size", "f4"), ("fired", "?")])

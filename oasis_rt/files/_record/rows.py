@@ -158,6 +158,7 @@ class Rows:
                 int(number) if number is not None and abs(number) < 2**63 else None,
                 None if report.timestamp is None else float(report.timestamp),
                 blob(report.decoded, DOUBLES) if report.decoded else None,
+                float(result.focus),
             )
         )
         for change in result.changes:

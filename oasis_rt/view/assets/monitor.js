@@ -10,6 +10,7 @@ class PlaneHistory {
   blocks = [];
   footprints = [];
   image = null;
+  hasFocus = false; // until a frame has measured it
   chosen; // ids, once the viewer has chosen
 
   constructor(description) {
@@ -30,6 +31,7 @@ class PlaneHistory {
 
   add(block) {
     this.blocks.push(block);
+    this.hasFocus ||= block.focus.some((change) => change !== null);
     this.blocks = this.blocks.filter(({ frames }) => frames.at(-1) >= this.firstFrame);
   }
 
@@ -188,10 +190,10 @@ class Monitor {
     this.#drawFigures(plane, status, present.length);
   }
 
-  #drawFigures(plane, { frames, unanalysed, latency, rules, messages }, cells) {
+  #drawFigures(plane, { frames, unanalysed, refused, latency, rules, messages }, cells) {
     const warming = plane.lastFrame < plane.warmUpFrames - 1;
     showTiles([
-      ["Frames", count(frames), `${count(unanalysed)} blanked, dropped or failed`],
+      ["Frames", count(frames), `${count(refused)} refused; ${count(unanalysed)} blanked, dropped or failed`],
       ["Cells", count(cells), !frames ? "waiting for frames" : warming ? "warming up" : "being followed"],
       triggerTile(rules, this.#run.dryRun),
       ["Median latency", milliseconds(latency.median), `frame period: ${milliseconds(1 / plane.frameRate)}`],
@@ -223,6 +225,7 @@ class Monitor {
       ...rules,
       ...traces,
       measured("Motion", "shift", 1, (pixels) => `${fixed(pixels, 1)} px`),
+      ...(plane.hasFocus ? [measured("Focus", "focus", 1, (change) => fixed(change, 1))] : []),
       measured("Latency", "latency", 0.001, milliseconds),
     ];
     this.#timeline.draw();
