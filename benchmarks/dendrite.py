@@ -1,6 +1,6 @@
 """Dendritic smoothing: its error on a pyramidal cell, its scaling, and its speed against dense Newton steps.
 
-python benchmarks/dendrite.py [accuracy] [triggers] [scaling] [dense]
+python benchmarks/dendrite.py [accuracy] [bursts] [triggers] [scaling] [dense]
 """
 
 import sys
@@ -17,7 +17,15 @@ from oasis_rt import dendrite
 from oasis_rt.dendrite import _barrier
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from support.dendrites import CONDITIONS, PYRAMIDAL_CELL, random_tree, simulate, streamed
+from support.dendrites import (
+    BURSTS,
+    CONDITIONS,
+    PYRAMIDAL_CELL,
+    random_tree,
+    simulate,
+    simulate_burst,
+    streamed,
+)
 
 RATE = 50
 
@@ -51,6 +59,22 @@ def accuracy() -> None:
             f"{seconds:9.1f}{1000 * stream_seconds / len(late):10.1f}",
             flush=True,
         )
+
+
+def bursts() -> None:
+    """Short, busy recordings: the range over 20 seeds of the usual one, and over 3 of each variation."""
+    tree = pyramidal_cell()
+    print(f"{'':20}{'error/simple':>16}{'decay/true':>16}{'baseline (SD)':>16}")
+    for name, condition in BURSTS.items():
+        rows = []
+        for seed in range(3 if condition else 20):
+            data = simulate_burst(tree, seed=seed, **condition)
+            fit = dendrite.smooth(tree, *data.table, frame_rate=RATE)
+            error = data.error(fit.calcium) / data.simple_error()
+            offset = (fit.baseline.mean() - data.baseline) / data.noise
+            rows.append((error, fit.decay_time / data.decay_time, offset))
+        ranges = (f"{column.min():.2f} to {column.max():.2f}" for column in np.transpose(rows))
+        print(f"{name:20}" + "".join(f"{text:>16}" for text in ranges), flush=True)
 
 
 def triggers() -> None:
@@ -152,7 +176,7 @@ def dense() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, triggers, scaling, dense)}
+    parts = {part.__name__: part for part in (accuracy, bursts, triggers, scaling, dense)}
     for name in sys.argv[1:] or parts:
         print(f"\n{name}")
         parts[name]()

@@ -56,4 +56,5 @@ class Model:
     noise: float
     baseline: Floats  # of each node
     penalty: Floats  # of each shape, in noise units
+    discounts: Floats  # the factors that `penalty` already includes
     stimuli: Stimuli

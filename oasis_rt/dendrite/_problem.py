@@ -51,27 +51,19 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise `|values - A @ events - free @ x|**2 / 2 + sum(penalty * events)` over `events >= 0`.
-
-    `free` has orthonormal columns, whose coefficients `x` have neither a penalty nor a bound.
-    """
+    """Minimise `|values - A @ events|**2 / 2 + sum(penalty * events)` over `events >= 0`."""
 
     sampling: Sampling
     values: Floats
     g: float
     penalty: Floats  # (frames, shapes)
-    free: sparse.csr_array | None = None
 
     @cached_property
     def operator(self) -> Operator:
         return self.sampling.operator(self.g)
 
     def residual(self, events: Floats) -> Floats:
-        return self.left_by(self.operator.predict(events))
-
-    def left_by(self, prediction: Floats) -> Floats:
-        rest = self.values - prediction
-        return rest if self.free is None else rest - self.free @ (self.free.T @ rest)
+        return self.values - self.operator.predict(events)
 
     def objective(self, events: Floats) -> float:
         return float(np.square(self.residual(events)).sum() / 2 + (self.penalty * events).sum())

@@ -127,7 +127,8 @@ def smooth(
     decay_time, indicator, g
         The decay: in seconds, by a name such as "GCaMP6f", or as the factor for one frame.
     sparsity
-        How many standard deviations an event must stand out from the noise by to be kept.
+        How many standard deviations an event must stand out from the noise by to be kept. Unless
+        `baseline` is given, a fade from the soma needs only 0.6 times as many.
     lam
         In place of `sparsity`: the penalty on a unit event of one basis function, as in `deconvolve`.
     stimulus_times, stimulus_duration, stimulus_factor
@@ -149,13 +150,16 @@ def smooth(
     stimuli = checked_stimuli(frame_rate, stimulus_duration, stimulus_factor)
     spacing = _basis.checked_spacing(tree, spacing)
     basis, centres = _basis.bumps(tree, spacing)
-    event_shapes = _basis.event_shapes(tree, centres, spacing, _checks.flag("wide_events", wide_events))
+    wide_events = _checks.flag("wide_events", wide_events)
+    event_shapes, discounts = _basis.event_shapes(tree, centres, spacing, wide_events)
+    if lam is not None or baseline is not None:  # cheap fades would fill the gap above too low a baseline
+        discounts = np.ones_like(discounts)
     sampling, measured = _in_order(basis @ event_shapes, frames, nodes, values, n_frames)
     relief = stimuli.relief(stimulus_times, sampling.n_frames)
 
-    found = _estimation.estimate(sampling, measured, relief, frame_rate, given)
+    found = _estimation.estimate(sampling, measured, relief, discounts, frame_rate, given)
     if lam is None:
-        penalty = found.sparsity * sampling.visibility(found.g)
+        penalty = found.sparsity * discounts * sampling.visibility(found.g)
     else:
         penalty = lam / found.noise * np.sqrt(event_shapes.power(2).sum(axis=0))
     problem = Problem(sampling, found.in_noise_units(sampling, measured), found.g, np.outer(relief, penalty))
@@ -170,6 +174,7 @@ def smooth(
         noise=found.noise,
         baseline=found.baseline,
         penalty=penalty,
+        discounts=discounts,
         stimuli=stimuli,
     )
     return Smoothing(

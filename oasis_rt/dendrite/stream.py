@@ -39,9 +39,11 @@ class Stream:
         self._settled = np.zeros(model.penalty.size)  # each shape's level just before the window
         self._relief = np.full(length, 1e6)  # no event comes before the first frame
         # A young event has shown only part of its evidence. Its penalty is lowered half-way, on a logarithmic
-        # scale, to what that part would deserve: all the way lets in too much noise.
+        # scale, to what that part would deserve: all the way lets in too much noise. For that reason a
+        # shape with a discount gets only the greater of the two reductions.
         ages = np.maximum(np.arange(length, 0, -1), self.lag + 1)
-        self._youth = (1 - model.g ** (2 * ages)) ** 0.25
+        youth = (1 - model.g ** (2 * ages)) ** 0.25
+        self._penalty = model.penalty * np.minimum(youth[:, None] / model.discounts, 1)
         self._stimulated = 0  # frames still to come
 
     def step(self, nodes: ArrayLike = (), values: ArrayLike = (), *, stimulus: bool = False) -> Floats:
@@ -95,7 +97,7 @@ class Stream:
         nodes, values = map(np.concatenate, zip(*self._window, strict=True))
         values -= model.g ** (frames + 1) * (model.shapes @ self._settled)[nodes]
         sampling = Sampling(model.shapes, frames, nodes, length)
-        problem = Problem(sampling, values, model.g, np.outer(self._relief * self._youth, model.penalty))
+        problem = Problem(sampling, values, model.g, self._relief[:, None] * self._penalty)
         problem.improve(self._events, sampling.sweeper(), _SWEEPS)
 
     def _levels(self) -> Floats:

@@ -3,7 +3,15 @@ import pytest
 
 from oasis_rt import dendrite
 from support import needs
-from support.dendrites import CONDITIONS, PYRAMIDAL_CELL, random_tree, simulate, streamed
+from support.dendrites import (
+    BURSTS,
+    CONDITIONS,
+    PYRAMIDAL_CELL,
+    random_tree,
+    simulate,
+    simulate_burst,
+    streamed,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 TREE = random_tree(200, step=3)
@@ -28,13 +36,32 @@ def fit(data):
     return smooth(*data.table)
 
 
-def test_on_the_pyramidal_cell_it_beats_the_simple_smoother_and_the_stream_keeps_up():
-    tree = dendrite.Tree.from_swc(needs.shared_file(PYRAMIDAL_CELL))
+@pytest.fixture(scope="module")
+def tree():
+    return dendrite.Tree.from_swc(needs.shared_file(PYRAMIDAL_CELL))
+
+
+def test_on_the_pyramidal_cell_it_beats_the_simple_smoother_and_the_stream_keeps_up(tree):
     data = simulate(tree, n_frames=250, baseline=1, seed=11)
     fit = dendrite.smooth(tree, *data.table, frame_rate=50)
     assert fit.calcium.shape == (250, 3783)
     assert data.error(fit.calcium) < 2 / 3 * data.simple_error()
     assert data.error(streamed(dendrite.Stream(fit, lag=10), data)) < 1.25 * data.error(fit.calcium)
+
+
+def test_so_it_does_on_a_short_busy_recording_and_a_stream_calibrated_there(tree):
+    data = simulate_burst(tree)
+    fit, limit = dendrite.smooth(tree, *data.table, frame_rate=50), 0.6 * data.simple_error()
+    assert data.error(fit.calcium) < limit
+    assert data.error(streamed(dendrite.Stream(fit, lag=10), data)) < limit
+
+
+@pytest.mark.parametrize("name", ["usual", "clean", "30 events, no rest", "scattered"])
+def test_events_of_an_unknown_shape_do_not_trade_baseline_for_decay(tree, name):
+    data = simulate_burst(tree, **BURSTS[name])
+    fit = dendrite.smooth(tree, *data.table, frame_rate=50)
+    assert fit.baseline.mean() == pytest.approx(data.baseline, abs=data.noise / 4)
+    assert fit.decay_time == pytest.approx(data.decay_time, rel=0.06)
 
 
 @pytest.mark.parametrize("name", CONDITIONS)

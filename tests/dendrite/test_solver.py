@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
 import oasis_rt as rt
 from oasis_rt import dendrite
 from oasis_rt.dendrite import _barrier
+from oasis_rt.dendrite._least_squares import explained
 from oasis_rt.dendrite._problem import Problem, Sampling
 from support import needs
 from support.dendrites import random_tree, simulate
@@ -21,11 +23,11 @@ def small_case(seed):
     return tree, frames[kept], nodes[kept], values[kept]
 
 
-def convex_minimum(shapes, frames, nodes, values, g, penalty, with_offset=False):
+def convex_minimum(shapes, frames, nodes, values, g, penalty):
     cp = needs.module("cvxpy")
-    levels, offset = cp.Variable(penalty.shape), cp.Variable() if with_offset else 0
+    levels = cp.Variable(penalty.shape)
     events = cp.vstack([levels[:1], levels[1:] - g * levels[:-1]])
-    fitted = cp.sum(cp.multiply(levels[frames], shapes[nodes].toarray()), axis=1) + offset
+    fitted = cp.sum(cp.multiply(levels[frames], shapes[nodes].toarray()), axis=1)
     cost = cp.sum_squares(values - fitted) / 2 + cp.sum(cp.multiply(penalty, events))
     return cp.Problem(cp.Minimize(cost), [events >= 0]).solve("CLARABEL", canon_backend="SCIPY")
 
@@ -55,20 +57,35 @@ def test_so_does_that_of_the_default_model(seed):
     assert fit.objective == pytest.approx(minimum, 1e-5)
 
 
-@pytest.mark.parametrize("with_offset", [False, True])
-def test_the_barrier_method_needs_no_warm_start(with_offset):
-    from scipy import sparse
-
+@pytest.fixture(scope="module")
+def problem():
     tree, frames, nodes, values = small_case(5)
     shapes = dendrite.smooth(tree, frames, nodes, values, frame_rate=50, spacing=12)._model.shapes
-    sampling = Sampling(shapes, frames, nodes, 30)
-    penalty = np.random.default_rng(0).uniform(0.05, 0.5, sampling.no_events().shape)
-    free = sparse.csr_array(np.full((values.size, 1), values.size**-0.5)) if with_offset else None
-    problem = Problem(sampling, values, 0.9, penalty, free)
+    penalty = np.random.default_rng(0).uniform(0.05, 0.5, (30, shapes.shape[1]))
+    return Problem(Sampling(shapes, frames, nodes, 30), values, 0.9, penalty)
+
+
+def test_the_barrier_method_needs_no_warm_start(problem):
+    sampling = problem.sampling
     found = problem.objective(_barrier.minimise(problem, sampling.no_events()))
-    assert found == pytest.approx(
-        convex_minimum(shapes, frames, nodes, values, 0.9, penalty, with_offset), 1e-5
+    table = sampling.frames, sampling.nodes, problem.values
+    assert found == pytest.approx(convex_minimum(sampling.shapes, *table, problem.g, problem.penalty), 1e-5)
+
+
+def test_the_fit_under_gaussian_priors_agrees_with_dense_least_squares(problem):
+    rng, sampling, size = np.random.default_rng(0), problem.sampling, problem.values.size
+    variances = rng.uniform(0.1, 10, problem.penalty.shape) * (rng.random(problem.penalty.shape) < 0.1)
+    starts, shapes = np.nonzero(variances)
+    ages = sampling.frames[:, None] - starts
+    design = sampling.shapes[sampling.nodes].toarray()[:, shapes] * problem.g**ages * (ages >= 0)
+    offset = np.full((size, 1), size**-0.5)
+    rows = np.block(
+        [[design, offset], [np.diag(variances[starts, shapes] ** -0.5), np.zeros((starts.size, 1))]]
     )
+    events = np.linalg.lstsq(rows, np.append(problem.values, np.zeros(starts.size)), rcond=None)[0][:-1]
+    assert events.min() < 0
+    found = explained(problem, variances, sparse.csr_array(offset), 0.01 * variances)
+    np.testing.assert_allclose(found, design @ events, atol=0.01)
 
 
 @pytest.mark.parametrize("tree", [dendrite.Tree([-1]), random_tree(40)])

@@ -23,6 +23,22 @@ CONDITIONS = {  # changes to the defaults of `simulate`
     "fixed sites": {"fixed_sites": True},
 }
 
+BURSTS = {  # changes to the defaults of `simulate_burst`
+    "usual": {},
+    "baseline 300": {"baseline": 300},
+    "fast": {"g": 0.85},
+    "slow": {"g": 0.98},
+    "clean": {"noise": 0.05},
+    "noisy": {"noise": 0.6},
+    "30 events": {"n_events": 30},
+    "no rest": {"first": 0},
+    "30 events, no rest": {"n_events": 30, "first": 0},
+    "late": {"first": 150},
+    "10 sites": {"sites": 10},
+    "100 sites": {"sites": 100},
+    "scattered": {"scattered": True},
+}
+
 
 def random_tree(n, *, seed=0, step=2.0, fork_every=25):
     """`n` nodes `step` micrometres apart, with a new branch after about `fork_every` nodes."""
@@ -109,11 +125,43 @@ def simulate(
         distances = dijkstra(graph, False, rng.integers(len(tree)))
         events[frame] += rng.uniform(0.6, 1.4) * np.exp(-0.5 * (distances / local_width) ** 2)
     truth = signal.lfilter([scale], [1, -np.exp(-1 / (decay_time * frame_rate))], events, axis=0)
-    chosen = np.array([rng.choice(len(tree), sites, replace=False) for _ in range(n_frames)])
+    chosen, measured = measure(truth, rng, sites, baseline, noise * scale, fixed_sites)
+    return Recording(tree, truth, chosen, measured, baseline, noise * scale, decay_time, global_frames)
+
+
+def simulate_burst(
+    tree,
+    *,
+    n_frames=300,
+    sites=40,
+    noise=0.2,
+    g=0.95,
+    n_events=12,
+    first=29,
+    baseline=0.0,
+    scattered=False,
+    seed=0,
+):
+    """A short, busy recording at 50 Hz. Events of height 1 fade over 150 µm of straight distance.
+
+    None of the smoother's shapes fits that. They start at the soma, or if `scattered` at random nodes.
+    """
+    rng, events = np.random.default_rng(seed), np.zeros((n_frames, len(tree)))
+    later = rng.choice(np.arange(first + 1, n_frames), n_events - 1, replace=False)
+    frames = np.append(first, np.sort(later))
+    for frame in frames:
+        origin = tree.positions[rng.integers(len(tree)) if scattered else tree.soma]
+        events[frame] = np.exp(-np.linalg.norm(tree.positions - origin, axis=1) / 150)
+    truth = signal.lfilter([1], [1, -g], events, axis=0)
+    chosen, measured = measure(truth, rng, sites, baseline, noise)
+    return Recording(tree, truth, chosen, measured, baseline, noise, -1 / (50 * np.log(g)), frames)
+
+
+def measure(truth, rng, sites, baseline, noise, fixed_sites=False):
+    chosen = np.array([rng.choice(truth.shape[1], sites, replace=False) for _ in truth])
     if fixed_sites:
         chosen[:] = chosen[0]
-    measured = np.take_along_axis(truth, chosen, 1) + baseline + rng.normal(0, noise * scale, chosen.shape)
-    return Recording(tree, truth, chosen, measured, baseline, noise * scale, decay_time, global_frames)
+    return chosen, np.take_along_axis(truth, chosen, 1) + baseline + rng.normal(0, noise, chosen.shape)
 
 
 def streamed(stream, recording):
