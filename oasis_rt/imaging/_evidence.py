@@ -69,6 +69,12 @@ class MatchHistory:
         """Whether this is so good that no other offset need be tried."""
         return match.significance >= SIGNIFICANT and match.correlation >= 0.75 * self._correlation
 
+    def is_complete(self, match: Match) -> bool:
+        """Whether every row seems placed. A bent match can be convincing, and yet have lost one end."""
+        return self.is_convincing(match) and (
+            match.bends is None or match.correlation >= 0.9 * self._correlation
+        )
+
     def is_too_good(self, match: Match) -> bool:
         """Whether frames barely match, and this does far better: moving makes no tissue more like itself."""
         return self._significance < SIGNIFICANT and match.correlation > 1.5 * self._correlation
@@ -132,7 +138,7 @@ class Bending:
     SUDDEN = 15.0  # the log odds against a rigid shift, on one frame
     LASTING = 3.0  # the same, averaged over recent fits
     RECENT_FITS = 20
-    PROBE_FRAMES = 16  # some deformations leave no sign in a rigid match
+    PROBE_FRAMES = 32  # some deformations leave no sign in a rigid match
 
     def __init__(self) -> None:
         self._recent = 0.0

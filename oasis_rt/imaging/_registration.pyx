@@ -8,7 +8,7 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, 
 from libc.math cimport INFINITY, NAN, ceil, copysignf, fabs, fabsf, floor, log, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t
 from libc.stdlib cimport abs as int_abs
-from libc.string cimport memset, strlen
+from libc.string cimport memcpy, memset, strlen
 
 include "_frame.pxi"
 include "_padding.pxi"

@@ -99,14 +99,18 @@ cdef struct Resampler:
     const Offset* field
     int strips
     int segments
+    double strips_per_row
+    double bins_per_segment
     double unit  # pixels of this frame in one unit of the field
     float* line  # scratch for one raw row
 
 cdef Offset NO_OFFSET = Offset(0, 0)
+cdef double ALIKE = 0.15  # pixels; segments whose offsets differ by less are resampled as one
 
 
 cdef Resampler unmoved(Frame frame, Py_ssize_t binning, float* line) noexcept nogil:
-    return Resampler(frame, binning, (frame.width + binning - 1) // binning, &NO_OFFSET, 1, 1, 1, line)
+    cdef Py_ssize_t n_bins = (frame.width + binning - 1) // binning
+    return Resampler(frame, binning, n_bins, &NO_OFFSET, 1, 1, 0, n_bins, 1, line)
 
 
 cdef Resampler moved(
@@ -115,11 +119,13 @@ cdef Resampler moved(
     cdef Resampler r = unmoved(frame, binning, line)
     r.field, r.unit = <const Offset*>&field[0, 0, 0], unit
     r.strips, r.segments = field.shape[0], field.shape[1]
+    r.strips_per_row = binning * r.strips / <double>frame.height
+    r.bins_per_segment = r.n_bins / <double>r.segments
     return r
 
 
 cdef inline int part_start(int part, int parts, int size) noexcept nogil:
-    return (2 * part * size + parts) // (2 * parts)
+    return <int>(part * (size / <double>parts) + 0.5)
 
 
 cdef inline float careful_bin(Resampler* r, Span rows, Span view, double dx, Py_ssize_t i) noexcept nogil:
@@ -157,18 +163,27 @@ cdef inline void resample_segment(
                 out[i] = careful_bin(r, rows, view, dx, i)
 
 
+cdef inline Offset between(Offset a, Offset b, double position) noexcept nogil:
+    return Offset(a.y + position * (b.y - a.y), a.x + position * (b.x - a.x))
+
+
 cdef void resample_row(Resampler* r, Py_ssize_t y, float* out) noexcept nogil:
-    cdef double position = (y + 0.5) * r.binning * r.strips / r.frame.height - 0.5, dy, dx
-    cdef int strip = max(min(<int>position, r.strips - 2), 0), segment, first = 0, stop
+    cdef double position = (y + 0.5) * r.strips_per_row - 0.5
+    cdef int strip = max(min(<int>position, r.strips - 2), 0), segment = 0, first = 0, stop
     cdef const Offset* above = r.field + strip * r.segments
     cdef const Offset* below = above + (r.segments if r.strips > 1 else 0)
-    position -= strip
-    prefetch_rows(&r.frame, max((y + 2) * r.binning + <Py_ssize_t>(r.unit * above.y), 0), r.binning)
-    for segment in range(r.segments):
-        dy = above[segment].y + position * (below[segment].y - above[segment].y)
-        dx = above[segment].x + position * (below[segment].x - above[segment].x)
-        stop = part_start(segment + 1, r.segments, r.n_bins)
-        resample_segment(r, y, first, stop, r.unit * dy, r.unit * dx, out)
+    cdef Offset start, end, ahead = between(above[0], below[0], position - strip)
+    prefetch_rows(&r.frame, max((y + 2) * r.binning + <Py_ssize_t>(r.unit * ahead.y), 0), r.binning)
+    while segment < r.segments:
+        start = end = ahead
+        segment += 1
+        while segment < r.segments:
+            ahead = between(above[segment], below[segment], position - strip)
+            if max(fabs(ahead.y - start.y), fabs(ahead.x - start.x)) > ALIKE:
+                break
+            end, segment = ahead, segment + 1
+        start, stop = between(start, end, 0.5), <int>(segment * r.bins_per_segment + 0.5)
+        resample_segment(r, y, first, stop, r.unit * start.y, r.unit * start.x, out)
         first = stop
 
 

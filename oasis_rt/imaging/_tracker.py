@@ -121,17 +121,21 @@ class Tracker:
     def _best_match(self) -> Match:
         template, history = self._template.features, self.history
         match = self._bent(self._better(NO_MATCH, match_near(template, self._frame, self.shift)))
-        if history.settled and (history.is_convincing(match) or not history.has_structure):
-            return match
+        if not history.settled or (history.has_structure and not history.is_convincing(match)):
+            match = self._searched(match)
+        if history.can_show_bends and not history.is_complete(match):
+            traced = self._warp.trace(template, self._frame, self.shift)
+            if traced.significance >= UNMISTAKABLE and history.is_convincing(traced):
+                match = self._better(match, traced)
+        return match
+
+    def _searched(self, match: Match) -> Match:
+        template, history = self._template.features, self.history
         jumped = self._better(match, self._jump_search.best_match(template, self._frame, self.shift))
         if jumped is not match and not (history.settled and self._is_false_jump(jumped)):
             match = self._bent(jumped)
         if self.frames_lost and not history.is_convincing(match):
             match = self._better(match, self._range_search.best_match(template, self._frame, ORIGIN))
-        if history.can_show_bends and not history.is_convincing(match):
-            traced = self._warp.trace(template, self._frame, self.shift)
-            if traced.significance >= UNMISTAKABLE and history.is_convincing(traced):
-                match = self._better(match, traced)
         return match
 
     def _bent(self, match: Match) -> Match:

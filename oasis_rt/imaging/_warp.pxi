@@ -12,6 +12,9 @@ cdef enum:
 cdef enum:  # sums of products of the template T, its slopes Y and X, and the frame F
     YY, XX, XY, YF, XF, YT, XT, TF, TT, FF, COUNT, N_SUMS
 
+# A difference across two features is 2 sin(w) where the slope is w, and features have w of about 0.85.
+cdef double SLOPE_PER_DIFFERENCE = 0.57
+
 cdef struct Block:  # its shift u obeys [yy xy; xy xx] u = [y; x], with noise in proportion to that matrix
     double yy
     double xx
@@ -54,9 +57,9 @@ cdef class WarpFit:
     cdef float[::1] line
     cdef int strips, segments, n
     cdef Block blocks[MAX_STRIPS][MAX_SEGMENTS]
-    cdef double matrix[MAX_UNKNOWNS][MAX_UNKNOWNS]  # the lower triangle; unknown 2 m + axis belongs to mode m
-    cdef double vector[MAX_UNKNOWNS]
-    cdef double factor[MAX_UNKNOWNS][MAX_UNKNOWNS]
+    # Upper triangles, with the right-hand side in column n. Unknown 2 m + axis belongs to mode m.
+    cdef double system[MAX_UNKNOWNS][MAX_UNKNOWNS + 1]
+    cdef double factor[MAX_UNKNOWNS][MAX_UNKNOWNS + 1]
     cdef double solution[MAX_UNKNOWNS]
     cdef double witnesses  # how many blocks share in the match: a few lit cells would fit any field
     cdef readonly double correlation, overlap, evidence, change
@@ -93,7 +96,7 @@ cdef class WarpFit:
             gain = max(match, 0) / max(energy, 1)
             for segment in range(self.segments):
                 self.blocks[strip][segment] = block_of(
-                    sums[segment], gain, r.unit / 2, r.field[strip * r.segments + segment]
+                    sums[segment], gain, r.unit, r.field[strip * r.segments + segment]
                 )
         self.correlation = max(whole[<int>TF], 0) / sqrt(max(whole[<int>TT] * whole[<int>FF], 1))
         self.overlap, self.witnesses = whole[<int>COUNT], whole[<int>TF] ** 2 / squares
@@ -111,7 +114,8 @@ cdef class WarpFit:
             resample_row(r, y, &self.moved[y - top, 0])
         while left < width - edge:
             n = min(width - edge - left, <int>CHUNK)
-            memset(columns, 0, sizeof(columns))
+            for k in range(N_SUMS):
+                memset(columns[k], 0, n * sizeof(float))
             for y in range(top, bottom):
                 add_products(template + y * width + left, width, &self.moved[y - top, left], n, columns)
             for x in range(n):
@@ -128,8 +132,7 @@ cdef class WarpFit:
         cdef Block* sums
         cdef double weight
         cdef int strip, segment, j, k, m, n
-        memset(self.matrix, 0, sizeof(self.matrix))
-        memset(self.vector, 0, sizeof(self.vector))
+        memset(self.system, 0, sizeof(self.system))
         for strip in range(self.strips):
             memset(pairs, 0, sizeof(pairs))
             for j in range(self.across.shape[0]):
@@ -140,15 +143,15 @@ cdef class WarpFit:
                     pairs[k][j] = pairs[j][k]
             for m in range(self.n // 2):
                 sums = &pairs[self.profile[m]][0]  # profile 0 is 1 throughout
-                self.vector[2 * m] += self.down[m, strip] * sums.y
-                self.vector[2 * m + 1] += self.down[m, strip] * sums.x
-                for n in range(m + 1):
+                self.system[2 * m][self.n] += self.down[m, strip] * sums.y
+                self.system[2 * m + 1][self.n] += self.down[m, strip] * sums.x
+                for n in range(m, self.n // 2):
                     sums = &pairs[self.profile[m]][self.profile[n]]
                     weight = self.down[m, strip] * self.down[n, strip]
-                    self.matrix[2 * m][2 * n] += weight * sums.yy
-                    self.matrix[2 * m][2 * n + 1] += weight * sums.xy
-                    self.matrix[2 * m + 1][2 * n] += weight * sums.xy
-                    self.matrix[2 * m + 1][2 * n + 1] += weight * sums.xx
+                    self.system[2 * m][2 * n] += weight * sums.yy
+                    self.system[2 * m][2 * n + 1] += weight * sums.xy
+                    self.system[2 * m + 1][2 * n] += weight * sums.xy
+                    self.system[2 * m + 1][2 * n + 1] += weight * sums.xx
 
     cdef bint choose(self, Offset* field) noexcept nogil:
         """Replace `field` by the fit under the best scale. False if the blocks do not even fix a shift."""
@@ -197,29 +200,29 @@ cdef class WarpFit:
 
     cdef double solve(self, double scale, double noise) noexcept nogil:
         """By Cholesky's method. Returns the log of the marginal likelihood, apart from a constant."""
-        cdef double total, ridge, explained = 0, shrinkage = 1
-        cdef int i, j, k
-        for i in range(self.n):
-            for j in range(i):
-                total = self.matrix[i][j]
-                for k in range(j):
-                    total -= self.factor[i][k] * self.factor[j][k]
-                self.factor[i][j] = total / self.factor[j][j]
+        cdef double row[MAX_UNKNOWNS + 1]
+        cdef double ridge, weight, explained = 0, shrinkage = 1
+        cdef int n = self.n, i, j, k
+        for i in range(n):
+            memcpy(row, self.system[i], sizeof(row))
             ridge = noise / (scale * self.sizes[i // 2]) ** 2
-            total, self.solution[i] = self.matrix[i][i] + ridge, self.vector[i]
+            row[i] += ridge
             for k in range(i):
-                total -= self.factor[i][k] ** 2
-                self.solution[i] -= self.factor[i][k] * self.solution[k]
-            if not total > 0:
+                weight = self.factor[k][i]
+                for j in range(i, n + 1):
+                    row[j] -= weight * self.factor[k][j]
+            if not row[i] > 0:
                 return -INFINITY
-            self.factor[i][i] = sqrt(total)
-            self.solution[i] /= self.factor[i][i]
-            explained += self.solution[i] ** 2
-            shrinkage *= (ridge or noise) / total
-        for i in range(self.n - 1, -1, -1):
-            self.solution[i] /= self.factor[i][i]
-            for k in range(i):
-                self.solution[k] -= self.factor[i][k] * self.solution[i]
+            weight = 1 / sqrt(row[i])
+            for j in range(i, n + 1):
+                self.factor[i][j] = weight * row[j]
+            explained += self.factor[i][n] ** 2
+            shrinkage *= (ridge or noise) / row[i]
+        for i in range(n - 1, -1, -1):
+            weight = self.factor[i][n]
+            for j in range(n - 1, i, -1):
+                weight -= self.factor[i][j] * self.solution[j]
+            self.solution[i] = weight / self.factor[i][i]
         return (explained / noise + log(shrinkage)) / 2
 
     cdef void evaluate(self, Offset* field) noexcept nogil:
@@ -242,7 +245,7 @@ cdef inline double inner(Offset a, Offset b) noexcept nogil:
 
 cdef inline Block block_of(const double* sums, double gain, double per_pixel, Offset at) noexcept nogil:
     """`gain` is how much of the template the block's strip shows, so a strip that is lost has no say."""
-    cdef double slope = gain * per_pixel
+    cdef double slope = gain * per_pixel * SLOPE_PER_DIFFERENCE
     cdef Block b = Block(slope**2 * sums[<int>YY], slope**2 * sums[<int>XX], slope**2 * sums[<int>XY], 0, 0)
     b.y = b.yy * at.y + b.xy * at.x - slope * (sums[<int>YF] - gain * sums[<int>YT])
     b.x = b.xy * at.y + b.xx * at.x - slope * (sums[<int>XF] - gain * sums[<int>XT])

@@ -14,7 +14,7 @@ SMALLEST_BLOCK = (6, 8)  # features
 ROW_DEGREE = 7  # of the polynomial that follows the scan
 DEFORMATION_DEGREE = 4
 SCALES = (1e-3, 0.05, 0.15, 0.5, 1.5, 5.0)  # pixels rms, of a mode of the first degree; the first is rigid
-CONVERGED = 0.25  # pixels rms
+CONVERGED = 0.5  # pixels rms
 MOST_STEPS = 6
 PATH_RADIUS = 8  # coarse features
 
