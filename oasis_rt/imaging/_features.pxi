@@ -53,11 +53,14 @@ cdef inline float band_passed(const float* narrow, const float* wide) noexcept n
     return <float>4 * narrow_sum(narrow, 1) - wide_sum(wide, 1)
 
 
-def sample_contrast(const float[:, ::1] grid, float[:, ::1] samples, float[:, ::1] scratch):
+def sample_contrast(
+    const float[:, ::1] grid, const int16_t[:, ::1] clear, float[:, ::1] samples, float[:, ::1] scratch
+):
     cdef Py_ssize_t rows = samples.shape[0], columns = samples.shape[1], n = 0, i, j, y, x
     cdef Py_ssize_t height = grid.shape[0] - 2 * MARGIN, width = grid.shape[1] - 2 * MARGIN
     cdef float* found = &samples[0, 0]
     cdef float value
+    cdef bint whole = clear is None
     cdef double spacing = width / <double>columns
     with nogil:
         for i in range(rows):
@@ -67,7 +70,7 @@ def sample_contrast(const float[:, ::1] grid, float[:, ::1] samples, float[:, ::
                 x = MARGIN + <Py_ssize_t>((j + 0.5) * spacing)
                 value = fabsf(band_passed(&scratch[0, x], &scratch[1, x]))
                 found[n] = value
-                n += value > <float>1e-30
+                n += value > <float>1e-30 and (whole or clear[y, x] != 0)
     return n
 
 

@@ -64,21 +64,25 @@ class FeatureExtractor:
     def extract(self, image: kernel.Source, features: Features) -> None:
         kernel.bin_and_despeckle(image, features.step, self._grid, self._scratch)
         self.contrast = self._measure_contrast()
+        if self.contrast and not self._count:
+            self.learn()
         if self.contrast:
             kernel.band_pass(self._grid, CLIP_LEVEL * self.contrast, features.fine, self._scratch)
-            if not self._count:
-                self.learn()
-            self._rim.erase(features.fine)
+            if self._rim.clear is not None:
+                features.fine *= self._rim.clear
         features.energy = kernel.energy(features.fine) if self.contrast else 0.0
 
     def learn(self) -> None:
         """Now and then, look for a rim in the last image, which must not have been blank."""
         if not self._count % RIM_FRAMES:
             self._rim.find(self._grid, self.contrast)
+            if self._rim.clear is not None:  # it has swollen the contrast, and so hidden its own skirts
+                self._rim.find(self._grid, self._measure_contrast() or self.contrast)
+                self.contrast = self._measure_contrast()
         self._count += 1
 
     def _measure_contrast(self) -> float:
-        count = kernel.sample_contrast(self._grid, self._samples, self._scratch)
+        count = kernel.sample_contrast(self._grid, self._rim.clear, self._samples, self._scratch)
         if not count:
             return 0.0
         samples = self._samples.reshape(-1)[:count]

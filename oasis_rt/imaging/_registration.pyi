@@ -35,8 +35,8 @@ def fold_rows(
 def bin_and_despeckle(source: Source, binning: int, grid: _Floats, scratch: _Floats) -> None:
     """Fill `grid` with the binned frame, under a median of three along each row."""
 
-def sample_contrast(grid: _Floats, samples: _Floats, scratch: _Floats) -> int:
-    """Take band-passed magnitudes on a lattice. Pack the positive ones into `samples`; return how many."""
+def sample_contrast(grid: _Floats, clear: _Features | None, samples: _Floats, scratch: _Floats) -> int:
+    """Pack into `samples` the positive band-passed magnitudes on a lattice, where `clear`. Count them."""
 
 def band_pass(grid: _Floats, clip_level: float, features: _Features, scratch: _Floats) -> None:
     """Fill `features`. `clip_level` and above become 127, and NaN becomes 0."""

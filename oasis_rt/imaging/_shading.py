@@ -14,7 +14,7 @@ OUTLINE_FRAMES = 256
 MEMORY_SAMPLES = 256.0
 RECENT_SAMPLES = 32
 WORTHWHILE = 0.005  # the share of the image's variance that shading must explain
-LARGEST_GAIN = 1.5  # a bin that is dimmed or brightened by more counts as missing
+LARGEST_GAIN = 1.15  # a bin that is dimmed or brightened by more counts as missing
 FLOOR = 0.1  # of the range of brightness: added to each bin's level, since the dark level is a guess
 
 

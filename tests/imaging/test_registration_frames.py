@@ -47,6 +47,21 @@ def test_resampling_matches_its_definition(dtype):
         np.testing.assert_allclose(image, expected, atol=1e-6 * limits.max)
 
 
+@pytest.mark.parametrize("binning", [1, 2, 3])
+def test_each_segment_of_a_row_is_resampled_at_its_own_offset(binning):
+    rng = np.random.default_rng(binning)
+    frame = rng.integers(0, 1000, (48, 72)).astype(np.uint16)
+    top, bottom = rng.uniform(-1, 1, (2, 4, 2)) + 3 * np.arange(-2, 2)[:, None]
+    image = np.zeros((48 // binning, 72 // binning), np.float32)
+    kernel.resample(
+        kernel.Source(frame), binning, np.array([top, bottom]), image, np.empty((2, 72), np.float32)
+    )
+    for row, segment in np.ndindex(len(image), 4):
+        shift = (top + (bottom - top) * ((row + 0.5) / len(image) * 2 - 0.5))[segment]
+        expected = np.split(binned_by_definition(frame, binning, shift)[row], 4)[segment]
+        np.testing.assert_allclose(np.split(image[row], 4)[segment], expected, atol=1e-3)
+
+
 def test_image_is_one_array_holding_the_frame_at_the_reported_shift():
     tissue = Tissue((127, 161))
     registration = trained(tissue, binning=3)
@@ -186,24 +201,27 @@ def test_wild_pixels_spoil_nothing(value):
 
 
 def test_a_frame_allocates_no_image():
-    tissue = Tissue((256, 256))
+    tissue = Tissue((512, 512))
     registration = trained(tissue)
-    frames = [tissue.frame(shift) for shift in [*tissue.wander(30), (20, 20)]] + [
-        Tissue((256, 256), seed=1).frame()
-    ] * 2
+    frames = [tissue.frame(shift) for shift in [*tissue.wander(30), (40, 40)]]
+    frames += [Tissue(tissue.shape, seed=1).frame()] * 2
+    frames += [tissue.rng.poisson(tissue.warped(np.linspace(-9, 9, 512)[:, None])).astype(np.int16)]
     tracemalloc.start()
     run(registration, frames)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 20_000  # the smallest full-size plane has 32 kB
+    assert peak < 36_000  # the smallest full-size plane has 58 kB
 
 
 DIGEST = """
 import hashlib
+import numpy as np
 from support.tissue import Tissue, registration_for, run
-tissue = Tissue((131, 163))
+tissue = Tissue((131, 163), photons=50)
 registration = registration_for(tissue.shape, binning=3)
-shifts, _ = run(registration, [tissue.frame(shift) / 7 for shift in tissue.wander(40, rms=5)])
+rim, shear = np.clip(np.arange(163) / 8 - 2, 0, 1), np.linspace(0, 2, 131)[:, None]
+lights = [rim * tissue.warped(shear * shift[:, None, None]) for shift in tissue.wander(60, rms=3)]
+shifts, _ = run(registration, tissue.rng.poisson(lights) / 7)
 results = shifts, registration.image, registration.mean_image()
 print([hashlib.sha256(result.tobytes()).hexdigest() for result in results])
 """

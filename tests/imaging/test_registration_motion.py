@@ -6,7 +6,7 @@ import tifffile
 from scipy import ndimage
 
 from support import needs
-from support.tissue import Tissue, registration_for, rms_error, run, trained
+from support.tissue import Tissue, images_of, registration_for, rms_error, run, trained
 
 
 def reference_movie(**settings):
@@ -130,10 +130,7 @@ def test_steady_recordings_are_accepted(name, rate, diameter):
 
 def test_a_recording_with_real_motion_is_sharpened():
     movie = recorded("moving_20_frames")
-    registration, images = registration_for(movie.shape[1:], binning=1), []
-    for frame in movie:
-        assert run(registration, [frame])[1].all()
-        images.append(registration.image.copy())
+    images = images_of(registration_for(movie.shape[1:], binning=1), movie)
 
     def shared_detail(frames):
         """The covariance of detail between odd and even frames, to which noise adds nothing."""

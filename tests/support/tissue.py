@@ -26,6 +26,10 @@ class Tissue:
     def frame(self, shift=(0, 0)):
         return self.rng.poisson(self.light(shift)).astype(np.int16)
 
+    def warped(self, field):
+        """The light when the tissue under each pixel has moved by `field`, broadcast to (2, *shape)."""
+        return ndimage.map_coordinates(self.scene, np.indices(self.shape) + MARGIN - field, order=1)
+
     def wander(self, n_frames, rms=2.0):
         """Shifts that start at zero."""
         shifts = np.zeros((n_frames, 2))
@@ -45,6 +49,15 @@ def run(registration, frames):
         alignments.append(registration.align(frame))
         registration.learn()
     return np.array([each.shift for each in alignments]), np.array([each.ok for each in alignments])
+
+
+def images_of(registration, frames):
+    """Align and learn each frame, all of which must be accepted. Returns the images."""
+    images = []
+    for frame in frames:
+        assert run(registration, [frame])[1].all()
+        images.append(registration.image.copy())
+    return np.array(images)
 
 
 def trained(tissue, n_frames=40, **settings):
