@@ -25,13 +25,16 @@ def errors(uno: Uno) -> None:
     for phase, error in cable.every_error():
         stops[phase, error.code.name].append(cable.stop_through(uno, phase, error, timeout=WATCHDOG))
         gc.freeze()  # or collecting the simulator's growing log would be timed too
-    print("While     In        Errors  Not opened  Faults  Confirmed  Low after disarm(): median, worst")
+    print(
+        "While     In        Errors  Not opened  Faults  Confirmed  Low: median, worst, worst after arrival"
+    )
     for (phase, name), trials in stops.items():
         made = [stop for stop in trials if stop is not None]
         faults, confirmed = sum(bool(stop.fault) for stop in made), sum(stop.confirmed for stop in made)
         median, worst = 1000 * np.percentile([stop.low_after for stop in made] or [np.nan], [50, 100])
+        arrived = 1000 * max((stop.after_arrival for stop in made), default=np.nan)
         counts = f"{len(trials):6} {len(trials) - len(made):11} {faults:7} {confirmed:10}"
-        print(f"{phase:9} {name:9} {counts}  {median:6.1f} ms {worst:6.1f} ms")
+        print(f"{phase:9} {name:9} {counts}  {median:6.1f} ms {worst:6.1f} ms {arrived:6.1f} ms")
     made = [stop for trials in stops.values() for stop in trials if stop is not None]
     slow = sum(stop.low_after > (WATCHDOG if stop.fault else PROMPT) for stop in made)
     false = sum(stop.confirmed and stop.high_at_return for stop in made)

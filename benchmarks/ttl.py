@@ -61,6 +61,7 @@ def host_timed(label: str) -> None:
     arrivals = ours.recv()
     errors = [arrivals[k + 1][0] - moment - PULSE.width for k, (moment, byte) in enumerate(arrivals) if byte]
     show(f"width error, host-timed, {label}", errors)
+    show(f"the same, as written, {label}", [pulse.width - pulse.asked for pulse in output.take_pulses()])
 
 
 def spin_until(stop: threading.Event) -> None:

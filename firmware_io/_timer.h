@@ -24,7 +24,7 @@ static int port_write(intptr_t port, const unsigned char *data, int size) {
   if (!error || error == ERROR_IO_PENDING)
     error = GetOverlappedResult((HANDLE)port, &request, &written, TRUE) ? 0 : GetLastError();
   CloseHandle(request.hEvent);
-  if (error && error != ERROR_SEM_TIMEOUT) return (int)error;
+  if (error && error != ERROR_SEM_TIMEOUT && error != ERROR_TIMEOUT) return (int)error;
   return written == (DWORD)size ? 0 : PORT_STALLED;
 }
 

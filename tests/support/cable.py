@@ -51,6 +51,8 @@ class Cable(FarEnd):
     def __init__(self, uno):
         self.error, self.lasting, self.deaf = None, False, False
         self._uno, self._due = uno, len(uno.received)
+        self.first_stop = None  # its place among the bytes that the board has received
+        self._outgoing = b""
         self._places = {}  # by direction: the code of the message that is passing, and the place in it
         self._board = os.open(uno.port, os.O_RDWR | os.O_NOCTTY)
         termios.tcflush(self._board, termios.TCIFLUSH)
@@ -72,10 +74,17 @@ class Cable(FarEnd):
             self._back.join()
             self._plugged = True
             super().unplug()
+            self.catch_up_with_board()  # so that the next cable counts only its own bytes
             os.close(self._board)
 
     def _to_board(self, byte):
-        self._due += os.write(self._board, self._passed("out", byte))
+        if byte == Code.STOP and self.first_stop is None:
+            self.first_stop = self._due + len(self._outgoing)
+        self._outgoing += self._passed("out", byte)
+
+    def _after_reading(self):
+        self._due += os.write(self._board, self._outgoing)  # in one piece, as the host wrote it
+        self._outgoing = b""
 
     def _to_host(self):
         while self._plugged:
@@ -98,6 +107,7 @@ class Stop(NamedTuple):
     confirmed: bool
     high_at_return: bool
     low_after: float  # infinite if the lines did not stay low
+    after_arrival: float  # the same from the first STOP reaching the board, so without this cable's own delay
     fault: str | None
 
 
@@ -124,7 +134,7 @@ def stop_through(uno, phase, error, *, timeout):
             confirmed = loop.disarm()
             returned, high = uno.release(), bool(uno.levels)
             wait_for(lambda: (cable.error is None or loop.fault) and uno.release() > returned + 0.02)
-            last_edge = uno.pins[-1][0] if uno.pins else called
-            return Stop(
-                confirmed, high, float("inf") if uno.levels else max(last_edge - called, 0), loop.fault
-            )
+            cable.catch_up_with_board()
+            low = float("inf") if uno.levels else uno.pins[-1][0] if uno.pins else called
+            arrived = uno.received[cable.first_stop][0] if low > called else low
+            return Stop(confirmed, high, max(low - called, 0), max(low - arrived, 0), loop.fault)

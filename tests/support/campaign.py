@@ -31,6 +31,7 @@ PULSES = [
     cable.ENDLESS,
     rt.Pulse(width=0.2),
 ]
+MISHAPS = ["lost stop", "stall", "hold", "unplug"]
 RESTING, RATE = 0.03, 8
 LOOSE = rt.LineLimits(refractory=0, max_duty=1)
 LIMITS = {
@@ -135,9 +136,11 @@ class Campaign(RuleBasedStateMachine):
             self.seen["triggers sent"] += sum(trigger.sent for trigger in report.triggers)
             time.sleep(pace)
 
-    @initialize()
-    def begin(self):
+    @initialize(then=st.sampled_from([None, *MISHAPS]))
+    def begin(self, then):
         self.arm_and_fire()
+        if then:
+            self.disarm_while_a_line_is_high(then)
 
     @rule()
     def arm_and_fire(self):
@@ -163,6 +166,15 @@ class Campaign(RuleBasedStateMachine):
         self._judge_stop(confirmed=self.loop.disarm())
         self.far.zeros_to_lose = 0
 
+    @rule(mishap=st.sampled_from(MISHAPS))
+    def disarm_while_a_line_is_high(self, mishap):
+        if self.trouble or not self.far.history()[-1] & 4:
+            self.restart()
+            self.frames({3}, 1, 0)
+        if mishap != "lost stop":
+            self.break_port(mishap)
+        self.disarm(spoilt=mishap == "lost stop")
+
     @rule()
     def end_acquisition(self):
         self.loop.stop_acquisition()
@@ -187,10 +199,13 @@ class Campaign(RuleBasedStateMachine):
         self.far.port.held, self.trouble = False, None
 
     @precondition(lambda self: self.far.name == "oasis")
-    @rule(error=st.sampled_from([error for _, error in cable.every_error()]))
-    def corrupt(self, error):
+    @rule(error=st.sampled_from([error for _, error in cable.every_error()]), afresh=st.booleans())
+    def corrupt(self, error, afresh):
+        if afresh:  # an output that has failed has nothing left to lose
+            self.restart()
         self.far.port.error = error
         self.seen["errors laid"] += 1
+        self.arm_and_fire()
 
     @precondition(lambda self: self.far.name == "oasis")
     @rule()

@@ -87,6 +87,9 @@ class FarEnd:
                     self.arrivals.append((now, byte))
                     if self.answer and (reply := self.answer(byte)):
                         self.send_back(reply)
+                self._after_reading()
+
+    def _after_reading(self): ...
 
     def send_back(self, data):
         with contextlib.suppress(BlockingIOError):  # the host has stopped reading
