@@ -12,7 +12,7 @@ SHARED = Path(os.environ.get("OASIS_RT_SHARED", Path(__file__).resolve().parents
 
 
 def shared_tool(name: str) -> ModuleType:
-    """Import score_cells, score_spikes or reference_movie."""
+    """Import score_cells, score_hard, score_spikes or reference_movie."""
     if not (SHARED / "tools").is_dir():
         sys.exit(f"This benchmark needs the scorers in {SHARED / 'tools'}; set OASIS_RT_SHARED to move that.")
     sys.path.append(str(SHARED / "tools"))

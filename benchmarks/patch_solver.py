@@ -42,7 +42,9 @@ def ours(image: np.ndarray, cells: np.ndarray) -> tuple[float, float]:
 
     def solve() -> tuple[dict[int, float], np.ndarray]:
         demixer.amplitudes.fill(0)
-        demixer.fit(image, precision)
+        demixer.begin(image, precision)
+        demixer.refit()
+        demixer.score()
         return demixer.patch(0)
 
     amplitudes, coarse = solve()

@@ -1,6 +1,6 @@
 """The pipeline's time and memory on the reference movie, and its accuracy on variations of it.
 
-python benchmarks/pipeline.py [speed] [endurance] [accuracy]
+python benchmarks/pipeline.py [speed] [endurance] [accuracy] [hard]
 """
 
 import json
@@ -19,8 +19,8 @@ import tifffile
 from common import SHARED, shared_tool
 
 import oasis_rt as rt
-from oasis_rt._stages import Stages
 from oasis_rt.cells.discovery import Discovery
+from oasis_rt.cells.seudo import Seudo
 from oasis_rt.imaging.activity import Activity
 from oasis_rt.imaging.registration import Registration
 
@@ -28,8 +28,8 @@ scorer = shared_tool("score_cells")
 
 STAGES = {
     "register and bin": (Registration, "align"),
-    "baseline and background": (Activity, "measure"),
-    "demix": (Stages, "demix"),
+    "fit cells and background": (Activity, "measure"),
+    "SEUDO's patches": (Seudo, "solve_patches"),
     "spikes and the result": (rt.Pipeline, "_report"),
     "learn the template": (Registration, "learn"),
     "learn baseline and noise": (Activity, "learn"),
@@ -79,7 +79,6 @@ def profile(frames: list[np.ndarray], blur: float) -> None:
         for name, (owner, method) in STAGES.items():
             patches.enter_context(mock.patch.object(owner, method, timed(name, getattr(owner, method))))
         frame_seconds(frames)
-    spent["demix"] -= spent["baseline and background"]  # which it calls
     for name in STAGES:
         print(f"  {name:28}{spent[name] / len(frames) / blur:.3f} blurs")
 
@@ -119,11 +118,12 @@ def endurance() -> None:
             seconds = 0.0
 
 
-def accuracy() -> None:
-    def show(name: str, scores: dict[str, float]) -> None:
-        untimed = {key: value for key, value in scores.items() if key not in ("fps", "p50_ms", "p99_ms")}
-        print(f"{name:24}", *(f"{key} {value:.3g}" for key, value in untimed.items()))
+def show(name: str, scores: dict[str, float]) -> None:
+    untimed = {key: value for key, value in scores.items() if key not in ("fps", "p50_ms", "p99_ms")}
+    print(f"{name:24}", *(f"{key} {value:.3g}" for key, value in untimed.items()), flush=True)
 
+
+def accuracy() -> None:
     for name, settings in VARIATIONS.items():
         movie = scorer.ReferenceMovie(**{"size": 200, "n_cells": 70} | settings)
         show(name, scorer.score_simulated(scorer.run_product(movie, 30, movie.diameter), movie))
@@ -132,7 +132,15 @@ def accuracy() -> None:
     show("labelled", scorer.score_labelled(run, json.loads((movies / "labelled_cells.json").read_text())))
 
 
+def hard() -> None:
+    """From frames to triggers, with the troubles of a behaving animal and on recorded movies."""
+    hard_scorer = shared_tool("score_hard")
+    for case in ["plain", *hard_scorer.HARD, *hard_scorer.RECORDED, "awake", "culture"]:
+        show(case, hard_scorer.run_case(case))
+
+
 if __name__ == "__main__":
-    parts = {"endurance": endurance, "speed": speed, "accuracy": accuracy}  # the memory peak needs this order
+    # The memory peak needs this order.
+    parts = {"endurance": endurance, "speed": speed, "accuracy": accuracy, "hard": hard}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from oasis_rt.cells.cell import CellSet
 from oasis_rt.cells.discovery import Discovery
+from oasis_rt.cells.doubt import Doubt
+from oasis_rt.cells.fit import SourceFit
 from oasis_rt.cells.population import Population
 from oasis_rt.cells.profile import Binning, bin_size_for
 from oasis_rt.cells.seudo import Seudo
@@ -50,6 +52,8 @@ class Stages:
             images_per_s=rate,
             threads=threads,
         )
+        self.sources = SourceFit(self.population, self.seudo)
+        self.doubt = Doubt(self.population, self.seudo, self.activity, frame_rate=rate)
         self.discovery = None
         if settings.discover:
             self.discovery = Discovery(
@@ -57,15 +61,15 @@ class Stages:
             )
 
     def demix(self) -> FrameStatus:
-        """Fit the known sources to the frame just registered."""
-        if not self.activity.measure(self.registration.image):
+        """Fit the known sources and the background to the frame just registered."""
+        if not self.activity.measure(self.registration.image, self.sources):
             return "disturbed"
-        self.seudo.demixer.fit(self.activity.signal, self.activity.precision)
+        self.seudo.solve_patches()
         return "ok"
 
     def traces(self, slots: NDArray[np.intp]) -> NDArray[np.float64]:
         """The fit, in noise units."""
-        return self.seudo.demixer.traces[slots].astype(np.float64) / self.seudo.noise
+        return self.seudo.demixer.traces[slots].astype(np.float64) * (self.activity.scale / self.seudo.noise)
 
     def candidates(self) -> tuple[Candidate, ...]:
         lit = self.discovery.lit_candidates(self.seudo) if self.discovery else []
@@ -84,10 +88,12 @@ class Stages:
         mean, rest = (np.nan_to_num(image[:, 3:] - image[:, :-3]).astype(float) for image in images)
         return bool((mean * rest).sum() >= (mean * mean).sum() / 2)
 
-    def learn(self) -> None:
+    def learn(self, frame: int) -> None:
         """Everything that can wait until the trigger has left."""
         self.registration.learn()
-        self.activity.learn(self.registration.image)
+        self.activity.learn(self.registration.image, self.sources)
+        self.seudo.demixer.remember(self.activity.smoothing)
+        self.doubt.learn(frame)
         self.seudo.learn_noise()
         if self.discovery is not None and self.activity.ready:
             self.discovery.step(self.seudo)

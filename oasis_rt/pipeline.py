@@ -31,7 +31,7 @@ class Pipeline:
             `load_cells` reads, or an earlier run's cells, whose mean image the frames are aligned to.
             They keep their ids, and are never merged away, split or removed.
         discover: Find new cells and improve all footprints. False freezes the given cells.
-        motion_correction: Correct rigid motion.
+        motion_correction: Correct motion within the plane.
         keep_dendrites: Report long and thin sources too, not only cell bodies.
         false_triggers_per_minute: Tolerated for each cell, on noise alone.
         trigger: What decides `fired`: "kalman", or "oasis" for the pools of online OASIS.
@@ -158,7 +158,7 @@ class Pipeline:
         if on_result is not None:
             on_result(result)
         if status == "ok":
-            stages.learn()
+            stages.learn(result.index)
         return result
 
     def skip(self, count: int = 1) -> FrameResult:
@@ -181,10 +181,14 @@ class Pipeline:
         if stages is not None and changes:
             self._follow(stages.population)
         fluorescence = unseen = np.full(self._ids.size, np.nan)
-        ready = False
+        ready, focus = False, float("nan")
         if stages is not None and status == "ok":
             fluorescence, ready = stages.traces(self._slots), stages.activity.ready
+            focus = stages.activity.focus
         detection = self._detector.step(fluorescence if ready else unseen)
+        fired = detection.fired
+        if stages is not None and ready:
+            fired = stages.doubt.confirm(fired, self._slots, self._n_frames)
         self._n_frames += 1
         return FrameResult(
             index=self._n_frames - 1,
@@ -192,11 +196,12 @@ class Pipeline:
             cell_ids=self._ids,
             fluorescence=fluorescence,
             spikes=detection.spikes,
-            fired=detection.fired,
+            fired=fired,
             deconvolved=detection.deconvolved,
             lag=self._detector.lag,
             shift=self._alignment.shift,
             registration_quality=float("nan") if status == "skipped" else self._alignment.quality,
+            focus=focus,
             changes=changes,
             candidates=stages.candidates() if stages is not None and ready else (),
         )

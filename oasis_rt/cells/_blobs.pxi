@@ -34,12 +34,6 @@ cdef float[:, ::1] axis_gram(float[::1] taps, int length):
     return gram
 
 
-cdef inline void add_values(int n, Row out, Row values, float scale) noexcept nogil:
-    cdef int i
-    for i in range(n):
-        out[i] += scale * values[i]
-
-
 cdef inline void add_pair(int step, int n, Row out, Row first, Row second, float scale) noexcept nogil:
     cdef int i
     for i in range(n):

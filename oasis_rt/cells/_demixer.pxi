@@ -1,6 +1,9 @@
 # One image against all footprints: least squares first, then the patches that need blobs.
 
 cdef float LEAST_VISIBLE = 0.3  # share of a footprint's energy that must be in view for it to be fitted
+# A cell's amplitude follows its noise below zero too, or the background would share only in what lies above,
+# and lift the upper tail. Just under 1, so that two footprints that coincide cannot drift apart.
+cdef float DIMMING = 0.9
 
 cdef enum:
     MAX_ROUNDS_OF_SWEEPS = 4
@@ -19,18 +22,29 @@ cdef int by_score(const void* first, const void* second) noexcept nogil:
     return a.slot - b.slot if a.score == b.score else (1 if a.score < b.score else -1)
 
 
+cdef void follow(int n, Row average, Row values, float smoothing) noexcept nogil:
+    cdef int i
+    cdef float value
+    for i in range(n):
+        value = average[i] + smoothing * (values[i] - average[i])
+        average[i] = value if fabsf(value) > <float>1e-20 else 0  # subnormal numbers are slow
+
+
 cdef class Demixer:
     """Fits a stream of images. Amplitudes are in units of the noise, and indexed by slot.
 
-    `amplitudes` is the fit, never negative. `traces` is the same but keeps the noise below zero, and
-    is NaN for a footprint that is out of view. `residual` is what the fit leaves, and `scores` its
-    inner product with each blob; both ignore the patches until `settle` is called.
+    `amplitudes` is the fit, never negative unless `is_cell` is set. `traces` is the same but keeps the
+    noise below zero, and is NaN for a footprint that is out of view. `residual` is what the fit leaves,
+    and `scores` its inner product with each blob; both ignore the patches until `settle` is called.
+    `visible` is the share of each footprint's energy that is in view.
     """
 
-    cdef readonly object amplitudes, traces, residual, scores
+    cdef readonly object is_cell, visible, amplitudes, recent, traces, residual, scores
+    cdef public float least_suspect  # an amplitude up to this is not worth a patch
     cdef readonly int n_solved  # patches in the last image
-    cdef float[::1] _amplitudes, _traces, slopes, line
-    cdef float[:, ::1] _residual, _scores, gram_down, gram_across
+    cdef unsigned char[::1] _is_cell
+    cdef float[::1] _visible, _amplitudes, _recent, _traces, slopes, line
+    cdef float[:, ::1] _residual, _scores, recent_scores, gram_down, gram_across
     cdef int[::1] unsettled
     cdef unsigned char[::1] memory
     cdef Suspect* suspects
@@ -43,6 +57,9 @@ cdef class Demixer:
         taps = gaussian_taps(blob_width)
         self.footprints, self.max_patches, self.threads = footprints, max_patches, threads
         self._amplitudes = self.amplitudes = np.zeros(n, np.float32)
+        self._recent = self.recent = np.zeros(n, np.float32)
+        self._visible = self.visible = np.ones(n, np.float32)
+        self._is_cell = self.is_cell = np.zeros(n, np.uint8)
         self._traces = self.traces = np.zeros(n, np.float32)
         self.slopes, self.unsettled = np.zeros(n, np.float32), np.zeros(n, np.intc)
         self.memory = np.zeros(n * sizeof(Suspect), np.uint8)
@@ -51,7 +68,7 @@ cdef class Demixer:
         self.line = np.zeros(width + len(taps) + SPACING, np.float32)
         self.gram_down, self.gram_across = axis_gram(taps, height), axis_gram(taps, width)
         self.scores = np.zeros((self.gram_down.shape[0], self.gram_across.shape[0]), np.float32)
-        self._scores = self.scores
+        self._scores, self.recent_scores = self.scores, self.scores.copy()
 
         cdef BlobGrid* blobs = &self.scene.blobs
         blobs.n_down, blobs.n_across = self.scores.shape
@@ -68,13 +85,32 @@ cdef class Demixer:
         self.scene.penalty, self.scene.relaxed_penalty = penalty, relaxed_penalty
         self.scene.gamma, self.scene.tolerance = gamma, tolerance
 
-    def fit(self, float[:, ::1] image, float[:, ::1] precision):
-        """`image` is in noise units, with NaN for a missing bin; `precision` is 1 / noise."""
+    def begin(self, float[:, ::1] image, float[:, ::1] precision):
+        """Start from the last amplitudes. `image` is in noise units, with NaN for a missing bin."""
+        with nogil:
+            self.subtract_last_fit(&image[0, 0], &precision[0, 0])
+
+    def catch_up(self):
+        """Follow only the footprints that have clearly changed."""
+        cdef int slot
+        with nogil:
+            for slot in range(self.scene.n_slots):
+                if self.scene.footprints[slot].visible >= LEAST_VISIBLE:
+                    self.update(slot, self.scene.penalty)
+
+    def refit(self):
+        """Fit by least squares. Light may have been moved from `residual` to the background."""
+        with nogil:
+            self.fit_least_squares()
+
+    def score(self):
+        with nogil:
+            self.score_blobs()
+
+    def solve_patches(self):
+        """After `score`: let blobs take from the `traces` what belongs to unknown sources."""
         cdef int i
         with nogil:
-            self.begin(&image[0, 0], &precision[0, 0])
-            self.fit_least_squares()
-            self.score_blobs()
             self.find_suspects()
             if self.threads > 1 and self.n_solved > 1:
                 for i in prange(self.n_solved, num_threads=self.threads, schedule="dynamic"):
@@ -93,6 +129,47 @@ cdef class Demixer:
                 slot = self.suspects[i].slot
                 self.move(slot, larger(self.suspects[i].trace, 0))
             self.score_blobs()
+
+    def remember(self, float smoothing):
+        """Fold amplitudes and scores into their running averages."""
+        with nogil:
+            follow(self.scene.n_slots, &self._recent[0], &self._amplitudes[0], smoothing)
+            follow(self.scene.blobs.n_down * self.scene.blobs.n_across, &self.recent_scores[0, 0],
+                   &self._scores[0, 0], smoothing)
+
+    def surroundings(self, Py_ssize_t[::1] slots, *, float of_cells, float of_others, float bright):
+        """Three measures of what has changed around each slot, since the running averages.
+
+        Crosstalk is the light that overlapping footprints have put on it, in the given shares. Clutter
+        is the variance of the blobs' scores, in which the positive ones have the weight `bright`.
+        The peak is the highest score on the footprint itself.
+        """
+        result = np.empty((3, slots.shape[0]), np.float32)
+        cdef float[:, ::1] out = result
+        cdef int i
+        with nogil:
+            for i in range(slots.shape[0]):
+                out[0, i] = self.crosstalk(slots[i], of_cells, of_others)
+                out[1, i] = self.clutter(slots[i], bright)
+                out[2, i] = self.peak(slots[i])
+        return result
+
+    def take_out(self, float[:, ::1] image, Py_ssize_t[::1] slots):
+        """Subtract from an image what these footprints explain of it. Return their amplitudes."""
+        result = np.zeros(slots.shape[0], np.float32)
+        cdef float[::1] amplitudes = result
+        cdef int i, _sweep, width = self.footprints.width
+        cdef Footprint* f
+        cdef float step
+        with nogil:
+            for _sweep in range(3):
+                for i in range(slots.shape[0]):
+                    f = &self.scene.footprints[slots[i]]
+                    if f.visible >= LEAST_VISIBLE:
+                        step = larger(project(f, &image[0, 0], width) / f.visible, -amplitudes[i])
+                        paint(f, &image[0, 0], width, -step)
+                        amplitudes[i] += step
+        return result
 
     def patch(self, int slot):
         """Solve one patch of the last image in full: amplitudes by slot, and the weights of all blobs."""
@@ -115,7 +192,38 @@ cdef class Demixer:
                     gather_light(&self.scene.footprints[slot], &self._residual[0, 0], &precision[0, 0],
                                  self.footprints.width, self._amplitudes[slot], weights[slot])
 
-    cdef void begin(self, float* image, float* precision) noexcept nogil:
+    cdef float crosstalk(self, int slot, float of_cells, float of_others) noexcept nogil:
+        cdef Footprint* footprints = self.scene.footprints
+        cdef float light = 0, change
+        cdef int other
+        for other in range(self.scene.n_slots):
+            if touch(footprints[slot].support, footprints[other].support) and other != slot:
+                if change := fabsf(self._amplitudes[other] - self._recent[other]):
+                    change *= of_cells if self._is_cell[other] else of_others
+                    light += change * inner_product(&footprints[slot], &footprints[other])
+        return light
+
+    cdef float clutter(self, int slot, float bright) noexcept nogil:
+        cdef Box near = blobs_near(&self.scene.blobs, self.scene.footprints[slot].support,
+                                   self.scene.margin // 2)
+        cdef float score, power = 0
+        cdef int y, x
+        for y in range(near.top, near.top + near.height):
+            for x in range(near.left, near.left + near.width):
+                score = self._scores[y, x] - self.recent_scores[y, x]
+                power += score * score * (bright if score > 0 else 2 - bright)
+        return power / max(near.height * near.width, 1)
+
+    cdef float peak(self, int slot) noexcept nogil:
+        cdef Box near = blobs_near(&self.scene.blobs, self.scene.footprints[slot].support, 1)
+        cdef float highest = 0
+        cdef int y, x
+        for y in range(near.top, near.top + near.height):
+            for x in range(near.left, near.left + near.width):
+                highest = larger(self._scores[y, x] - self.recent_scores[y, x], highest)
+        return highest
+
+    cdef void subtract_last_fit(self, float* image, float* precision) noexcept nogil:
         """Start from the last image's amplitudes."""
         cdef int i, width = self.footprints.width, n = self.footprints.height * width
         cdef float* residual = &self._residual[0, 0]
@@ -127,9 +235,10 @@ cdef class Demixer:
             f = &self.scene.footprints[i]
             fetch_soon(&self.scene.footprints[min(i + 2, self.scene.n_slots - 1)], precision, width)
             whiten(f, image, precision, width)
+            self._visible[i] = f.visible
             if f.visible < LEAST_VISIBLE:
                 self._amplitudes[i] = 0
-            elif self._amplitudes[i] > 0:
+            elif self._amplitudes[i]:
                 paint(f, residual, width, -self._amplitudes[i])
 
     cdef inline void move(self, int slot, float amplitude) noexcept nogil:
@@ -137,14 +246,14 @@ cdef class Demixer:
               self._amplitudes[slot] - amplitude)
         self._amplitudes[slot] = amplitude
 
-    cdef inline bint update(self, int slot) noexcept nogil:
-        """Give one footprint its best amplitude. Return whether that changed it."""
+    cdef inline bint update(self, int slot, float tolerance) noexcept nogil:
+        """Give one footprint its best amplitude, if that is a change. Return whether it was."""
         cdef Footprint* f = &self.scene.footprints[slot]
         cdef float amplitude, before = self._amplitudes[slot]
         self.slopes[slot] = project(f, &self._residual[0, 0], self.footprints.width)
         self._traces[slot] = before + self.slopes[slot] / f.visible
-        amplitude = larger(self._traces[slot], 0)
-        if fabsf(amplitude - before) <= self.scene.tolerance:
+        amplitude = larger(self._traces[slot], DIMMING * self._traces[slot] if self._is_cell[slot] else 0)
+        if fabsf(amplitude - before) <= tolerance:
             return False
         self.move(slot, amplitude)
         self.slopes[slot] -= (amplitude - before) * f.visible
@@ -158,7 +267,7 @@ cdef class Demixer:
             for slot in range(self.scene.n_slots):
                 if self.scene.footprints[slot].visible < LEAST_VISIBLE:
                     self._traces[slot] = NAN
-                elif self.update(slot):
+                elif self.update(slot, self.scene.tolerance):
                     self.unsettled[n] = slot
                     n += 1
             if not n:
@@ -167,7 +276,7 @@ cdef class Demixer:
                 kept = 0
                 for i in range(n):
                     self.unsettled[kept] = self.unsettled[i]
-                    kept += self.update(self.unsettled[i])
+                    kept += self.update(self.unsettled[i], self.scene.tolerance)
                 n = kept
 
     cdef void score_blobs(self) noexcept nogil:
@@ -182,7 +291,7 @@ cdef class Demixer:
         cdef int slot, n = 0
         cdef float score
         for slot in range(self.scene.n_slots):
-            if self._amplitudes[slot] > 0:
+            if self._amplitudes[slot] > self.least_suspect:
                 score = highest_score(&self.scene.blobs, blobs_near(
                     &self.scene.blobs, self.scene.footprints[slot].support, SPACING
                 ))

@@ -80,7 +80,7 @@ cdef void add_cell(Patch* patch, Scene* scene, int slot) noexcept nogil:
     cdef int i, k = new_variable(p)
     patch.slots[k] = slot
     patch.n_cells += 1
-    p.x[k], p.linear[k] = scene.amplitudes[slot], scene.slopes[slot]
+    p.x[k], p.linear[k] = larger(scene.amplitudes[slot], 0), scene.slopes[slot]
     for i in range(k + 1):
         p.gram[i][k] = p.gram[k][i] = inner_product(f, &scene.footprints[patch.slots[i]])
         p.linear[k] += p.gram[i][k] * p.x[i]
@@ -179,10 +179,11 @@ cdef double saving(Patch* patch, Scene* scene) noexcept nogil:
     """How far the penalised fit lies below least squares: the mean gradient times the distance moved."""
     cdef Quadratic* p = &patch.problem
     cdef int k
-    cdef double saved = 0
+    cdef double moved, saved = 0
     find_descent(p)
     for k in range(patch.n_cells):
-        saved += (scene.slopes[patch.slots[k]] + p.descent[k]) * (p.x[k] - scene.amplitudes[patch.slots[k]])
+        moved = p.x[k] - larger(scene.amplitudes[patch.slots[k]], 0)
+        saved += (scene.slopes[patch.slots[k]] + p.descent[k]) * moved
     for k in range(patch.n_cells, p.n):
         saved += (first_score(patch, &scene.blobs, patch.members[k]) - patch.penalty + p.descent[k]) * p.x[k]
     return saved
@@ -201,7 +202,7 @@ cdef void solve_patch(Patch* patch, Scene* scene, int slot) noexcept nogil:
     fit_blobs(patch, scene)
     if saving(patch, scene) <= scene.gamma:
         for k in range(p.n):
-            p.x[k] = scene.amplitudes[patch.slots[k]] if k < patch.n_cells else 0
+            p.x[k] = larger(scene.amplitudes[patch.slots[k]], 0) if k < patch.n_cells else 0
     elif scene.relaxed_penalty < scene.penalty:
         # The penalty that keeps noise out also shrinks the blobs, and the cell would inherit the rest.
         patch.penalty = scene.relaxed_penalty

@@ -17,10 +17,7 @@ from libc.string cimport memset
 
 import numpy as np
 
-cdef extern from *:
-    ctypedef float* Row "float* __restrict"  # promises no overlap, so that loops vectorise
-
-include "_lanes.pxi"
+include "../_lanes.pxi"
 include "_fista.pxi"
 include "_footprints.pxi"
 include "_blobs.pxi"

@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from oasis_rt.cells.credit import Credit
+from oasis_rt.cells.doubt import CHANCE_CLUTTER
 from oasis_rt.cells.ledger import LIT, Ledger
 from oasis_rt.cells.population import Population, Source
 from oasis_rt.cells.profile import Profile, Window
@@ -24,6 +26,8 @@ from oasis_rt.imaging.activity import Activity
 LOOKS_PER_S = 8.0  # twice in the time over which frames are averaged
 DRAWN_EVIDENCE = 200.0  # what the user's drawing of a cell is worth
 MISFIT = 0.3  # share of a lit source's amplitude that its own misfit may leave beside it
+CROSSTALK = 0.3  # share of the light that overlapping sources put on one, by which its own is in doubt
+FIRST_ERROR = 0.1  # of a footprint that is cut from one look, however bright
 FORGET_S = 60.0  # a candidate that stays dark this long is dropped
 CELL_AREAS_PER_JOB_PER_S = 20  # the budget: one job a second for this much of the field ...
 LEAST_JOBS_PER_S = 90  # ... and at least this many
@@ -48,7 +52,14 @@ class Discovery:
             self._seudo.demixer.scores.shape, cell_diameter=diameter, rest=round(self._looks_per_s / 3)
         )
         self._ledger = Ledger(footprints.capacity, novelty=self._period * activity.smoothing / 2)
-        self._reviewer = Reviewer(population, self._ledger, cutter)
+        self._credit = Credit(
+            population.places,
+            activity,
+            cell_diameter=diameter,
+            novelty=self._ledger.novelty,
+            looks_per_s=self._looks_per_s,
+        )
+        self._reviewer = Reviewer(population, self._ledger, self._credit, cutter)
         cell_areas = footprints.height * footprints.width / diameter**2
         self._jobs_per_look = max(LEAST_JOBS_PER_S, cell_areas / CELL_AREAS_PER_JOB_PER_S) / self._looks_per_s
         self._jobs_per_frame = max(1, round(self._jobs_per_look / max(self._period - 1, 1)))
@@ -58,6 +69,7 @@ class Discovery:
         for source in population.sources.values():
             source.light[:] = DRAWN_EVIDENCE * source.profile.values
             self._ledger.open(source.slot, DRAWN_EVIDENCE)
+            self._credit.grant(source.slot, DRAWN_EVIDENCE)
 
     def lit_candidates(self, live: Seudo) -> list[tuple[Source, float]]:
         """The candidates that were lit at the last look, each with its amplitude in the live frame."""
@@ -72,6 +84,7 @@ class Discovery:
         looking = self._n_frames % self._period == 0
         self._n_frames += 1
         if looking:
+            self._credit.record_view(live.demixer.visible)
             self._look()
         if not looking or self._period == 1:
             for job in itertools.islice(self._jobs, self._jobs_per_frame):
@@ -81,12 +94,18 @@ class Discovery:
     def _look(self) -> None:
         """Demix the running average, credit each lit source with its light, and search what is left."""
         demixer, ledger, precision = self._seudo.demixer, self._ledger, self._activity.precision
-        demixer.fit(self._activity.smooth, precision)
+        demixer.begin(self._activity.smooth, precision)
+        demixer.refit()
+        self._seudo.solve_patches()
         demixer.settle()
         self._seudo.learn_noise()
         noise = self._seudo.noise
         ledger.record_look(demixer.amplitudes / noise)
-        demixer.gather(ledger.lit * (ledger.novelty / noise), precision)
+        lit = np.flatnonzero(ledger.lit)
+        crosstalk, clutter, _ = demixer.surroundings(lit, of_cells=CROSSTALK, of_others=CROSSTALK, bright=1)
+        variance = np.maximum(clutter / (CHANCE_CLUTTER * noise**2), 1) + (crosstalk / noise) ** 2
+        demixer.gather(ledger.add_evidence(lit, variance) / noise, precision)
+        self._credit.record_look(demixer.traces, lit, variance, noise)
         sources = self._population.sources
         slot = ledger.take_darkest(FORGET_S * self._looks_per_s)
         if slot is not None and sources[slot].cell is None:
@@ -122,8 +141,10 @@ class Discovery:
         profile = self._cutter.cut(Profile(image, window), 1.0, spot)
         if profile is None or (amplitude := float(np.vdot(profile.values, image))) < least:
             return
-        source = self._population.add(profile, amplitude * image)
-        self._ledger.open(source.slot, amplitude**2)
+        variance = max(1.0, 2 * float(np.mean(np.minimum(image, 0) ** 2))) + (FIRST_ERROR * amplitude) ** 2
+        source = self._population.add(profile, amplitude / variance * image)
+        self._ledger.open(source.slot, amplitude**2 / variance)
+        self._credit.open(source.slot, amplitude, variance)
         self._ledger.lit[source.slot] = amplitude
         self._lit_candidates.append(source)
         self._reviewer.review(source)

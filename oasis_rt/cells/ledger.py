@@ -47,7 +47,13 @@ class Ledger:
         self._history[self._n_looks % HISTORY] = self.lit
         self._n_looks += 1
         self._last_lit[lit] = self._n_looks
-        self.evidence += self.novelty * self.lit**2
+
+    def add_evidence(self, slots: NDArray[np.intp], variance: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Count the lit slots' amplitudes, each against its own variance. Return every slot's weight."""
+        weights = np.zeros_like(self.lit)
+        weights[slots] = self.novelty * self.lit[slots] / variance
+        self.evidence += weights * self.lit
+        return weights
 
     def record_prediction(self, slot: int, amplitude: float) -> None:
         """Test the last look, as a prediction, against the amplitude in a frame that came after it."""
@@ -63,6 +69,10 @@ class Ledger:
         """The cosine between two sources' recent amplitudes; 0 if either has not been lit."""
         a, b = self._shared_history(first, second)
         return float(a @ b) / (math.sqrt(float(a @ a) * float(b @ b)) + 1e-9)
+
+    def age(self, slot: int) -> int:
+        """In looks."""
+        return self._n_looks - int(self._born[slot])
 
     def ratio(self, first: int, second: int) -> float:
         """How bright the first source has been, relative to the second."""

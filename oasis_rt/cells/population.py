@@ -39,6 +39,8 @@ class Population:
         self._free = list(range(self.footprints.capacity))
         self._cells: dict[int, Cell] = {}  # by slot, in the order in which they became cells
         self._ids = np.zeros(self.footprints.capacity, np.int64)  # by slot
+        self.places = np.zeros((self.footprints.capacity, 3), np.float32)  # row, column, summed weights
+        self.is_cell = np.zeros(self.footprints.capacity, bool)
         self._changes: list[CellChange] = []
         self._next_id = max(known.ids, default=-1) + 1
         for cell in known:
@@ -80,6 +82,7 @@ class Population:
         """Demix with the source's present profile from now on."""
         window = source.profile.window
         self.footprints.put(source.slot, source.profile.values, source.light, window.top, window.left)
+        self.places[source.slot] = *source.shape.centre, source.profile.values.sum()
         if source.cell is not None:
             self._draw(source, source.cell.id)
 
@@ -102,7 +105,7 @@ class Population:
         else:
             change = CellChange(kind="merged", before=(into.cell.id, source.cell.id), after=(into.cell,))
         self._changes.append(change)
-        source.cell = None
+        source.cell, self.is_cell[source.slot] = None, False
         del self._cells[source.slot]
 
     def remove(self, source: Source, *, into: Source | None = None) -> None:
@@ -129,4 +132,4 @@ class Population:
 
     def _show(self, source: Source, cell: Cell) -> None:
         source.cell = self._cells[source.slot] = cell
-        self._ids[source.slot] = cell.id
+        self._ids[source.slot], self.is_cell[source.slot] = cell.id, True

@@ -4,27 +4,36 @@ import math
 
 import numpy as np
 
+from oasis_rt.cells.credit import Credit
 from oasis_rt.cells.ledger import Ledger
 from oasis_rt.cells.overlap import MOSTLY, Overlap, overlap, remainder
 from oasis_rt.cells.population import Population, Source
 from oasis_rt.cells.profile import Profile
 from oasis_rt.cells.shapes import Cutter
 
-CELL_EVIDENCE = 50.0  # at which a source of perfect shape has a quality of one half
-ACCEPTED, DISPROVED = 0.5, 0.25  # quality at which a source gains an id, and loses it
+GUESS_EVIDENCE = 500.0  # the most that a footprint is worth when it is made by merging or splitting
+ACCEPTED, DISPROVED = 0.5, 0.3  # quality at which a source gains an id, and loses it
 CONFIRMATION = 3.0  # standard deviations by which later frames must bear a candidate out
 MOST_EVIDENCE = 20_000.0  # beyond this the past fades, so that a footprint can follow slow changes
 ALIKE = 0.5  # cosine above which two footprints cannot be told apart reliably
+DOUBLED = 0.6  # cosine above which two cells are one; half as much if they light up together
+LEAST_KEPT = 0.7  # of a given cell's diameter
+BACKGROUND_SIZE = 1.5  # cell diameters
+SPLIT_LOOKS = 2
 IN_STEP = 0.8  # synchrony above which two sources that touch are taken for parts of one
 UNEVEN = 3.0  # the parts of one cell differ in brightness by less than this factor
 
 
+def _is_double(relation: Overlap, in_step: bool) -> bool:
+    return relation.cosine > (DOUBLED / 2 if in_step else DOUBLED)
+
+
 class Reviewer:
-    def __init__(self, population: Population, ledger: Ledger, cutter: Cutter) -> None:
-        self._population, self._ledger, self._cutter = population, ledger, cutter
+    def __init__(self, population: Population, ledger: Ledger, credit: Credit, cutter: Cutter) -> None:
+        self._population, self._ledger, self._credit, self._cutter = population, ledger, credit, cutter
 
     def review(self, source: Source) -> None:
-        if not self._cut_again(source):
+        if not self._cut_again(source) or self._is_background(source):
             self.remove(source)
             return
         follows = False
@@ -36,6 +45,7 @@ class Reviewer:
             if self._merge_or_split(source, other, relation, in_step):
                 return
             follows |= in_step and self._ledger.evidence[other.slot] > 2 * self._ledger.evidence[source.slot]
+            follows |= other.cell is not None and _is_double(relation, in_step)
         self._judge(source, follows)
 
     def remove(self, source: Source, *, into: Source | None = None) -> None:
@@ -47,10 +57,8 @@ class Reviewer:
         old, evidence = source.profile, float(self._ledger.evidence[source.slot])
         mean_light = Profile(source.light / np.float32(evidence), old.window)
         profile = self._cutter.cut(mean_light, evidence, source.shape.centre)
-        if source.cell is not None and (
-            profile is None or overlap(profile, source.drawn or old).cosine < ALIKE
-        ):
-            profile = old  # an id never wanders to another cell
+        if source.cell is not None and (profile is None or not self._may_become(source, profile)):
+            profile = old
             source.light[:] = evidence * old.values
         if profile is None:
             return False
@@ -60,6 +68,24 @@ class Reviewer:
         self._reshape(source, profile)
         return True
 
+    def _is_background(self, source: Source) -> bool:
+        """The smooth field can do without a large piece of itself, which would hide the cells under it."""
+        is_large = source.cell is None and source.shape.size > BACKGROUND_SIZE
+        return (
+            is_large
+            and self._ledger.evidence[source.slot] > GUESS_EVIDENCE
+            and self._credit.certainty(source.slot) < ACCEPTED
+        )
+
+    def _may_become(self, source: Source, profile: Profile) -> bool:
+        """An id never wanders to another cell, and a given cell never to a bright speck within it."""
+        if overlap(profile, source.drawn or source.profile).cosine < ALIKE:
+            return False
+        if source.drawn is None:
+            return True
+        new, given = self._cutter.measure(profile), self._cutter.measure(source.drawn)
+        return self._cutter.likeness(new) > ACCEPTED and new.size > LEAST_KEPT * given.size
+
     def _reshape(self, source: Source, profile: Profile) -> None:
         source.profile, source.shape = profile, self._cutter.measure(profile)
         window = self._population.window_around(source.shape.centre)
@@ -67,27 +93,27 @@ class Reviewer:
         if source.drawn is None and off_centre > 1:
             source.light = Profile(source.light, profile.window).within(window)
             source.profile = profile.moved_to(window).normalised()
-        evidence = float(self._ledger.evidence[source.slot])
-        source.quality = self._cutter.likeness(source.shape) * evidence / (evidence + CELL_EVIDENCE)
+        source.quality = self._cutter.likeness(source.shape) * self._credit.certainty(source.slot)
         self._ledger.mark_cut(source.slot)
         self._population.install(source)
 
     def _replace(self, source: Source, profile: Profile) -> None:
         """Start again from a footprint that is only a guess, so that new light soon outweighs it."""
-        evidence = min(self._ledger.evidence[source.slot], 10 * CELL_EVIDENCE)
+        evidence = min(self._ledger.evidence[source.slot], GUESS_EVIDENCE)
         self._ledger.evidence[source.slot] = evidence
         source.light = profile.values * np.float32(evidence)
         self._reshape(source, profile)
 
     def _merge_or_split(self, first: Source, second: Source, relation: Overlap, in_step: bool) -> bool:
-        """Return whether either was done."""
+        """Return whether either was done, or is awaited."""
         least, most = sorted((relation.a_in_b, relation.b_in_a))
         inner, outer = (first, second) if relation.a_in_b == most else (second, first)
         if least < MOSTLY <= most and not in_step and self._split(outer, inner):
             return True
         both_candidates = first.cell is None and second.cell is None
         contained = most >= MOSTLY or (both_candidates and relation.shared >= MOSTLY)
-        if least >= MOSTLY or (contained and relation.cosine > ALIKE):
+        doubled = first.cell is not None and second.cell is not None and _is_double(relation, in_step)
+        if least >= MOSTLY or doubled or (contained and relation.cosine > ALIKE):
             self._merge(first, second)
         elif in_step and self._better_together(first, second):
             self._join(first, second)
@@ -105,6 +131,9 @@ class Reviewer:
             return False
         if np.vdot(profile.values, rest.values) < ALIKE or overlap(profile, inner.profile).cosine > ALIKE:
             return False
+        if self._ledger.age(inner.slot) < SPLIT_LOOKS:  # it may yet prove to be the outer one's own misfit
+            self._ledger.ask_again(inner.slot)
+            return True
         self._replace(outer, profile)
         if outer.cell is not None and inner.cell is None:
             self._population.promote(inner, out_of=outer)
@@ -139,6 +168,7 @@ class Reviewer:
         if lost.cell is not None or self._ledger.lit[lost.slot] > self._ledger.lit[kept.slot]:
             kept.light += Profile(lost.light, lost.profile.window).within(kept.profile.window)
             self._ledger.evidence[kept.slot] += self._ledger.evidence[lost.slot]
+            self._credit.transfer(lost.slot, kept.slot)
         self.remove(lost, into=kept)
 
     def _join(self, first: Source, second: Source) -> None:
@@ -148,12 +178,13 @@ class Reviewer:
         self.remove(lost, into=kept)
 
     def _judge(self, source: Source, follows: bool) -> None:
-        """A candidate that `follows` a brighter neighbour may be its halo or its dendrite, and must wait."""
+        """A candidate that `follows` a neighbour may be its halo, its dendrite or its double, and waits."""
         if source.cell is not None:
             if source.quality < DISPROVED and source.drawn is None:
                 self._population.demote(source)
-        elif source.quality >= ACCEPTED:
-            if follows or self._ledger.confirmation(source.slot) < CONFIRMATION:
-                self._ledger.ask_again(source.slot)
-            else:
+        elif self._cutter.likeness(source.shape) >= ACCEPTED:
+            is_confirmed = self._ledger.confirmation(source.slot) >= CONFIRMATION
+            if source.quality >= ACCEPTED and is_confirmed and not follows:
                 self._population.promote(source)
+            else:
+                self._ledger.ask_again(source.slot)

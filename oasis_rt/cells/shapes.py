@@ -11,6 +11,7 @@ from oasis_rt.cells.profile import Image, Profile
 REACH, DENDRITE_REACH = 3.0, 6.0  # cell diameters within which a footprint must lie
 EDGE = 0.25  # share of a source's height at which it ends
 CEILING = 0.75  # share of its typical weight at which a footprint is cut off, to measure its outline
+PEDESTAL = 0.15  # share of it that is taken off, since a broad halo could be traded with the smooth field
 SADDLE = 0.75  # two summits are one source if the ground between them stays above this share
 DETAIL_EVIDENCE = 400.0  # evidence at which the finest detail of a footprint is half signal, half noise
 SMALLEST, LARGEST = 0.75, 2.4  # a cell body's diameter, over the one that the user gave
@@ -45,8 +46,9 @@ class Cutter:
         height = float(coarse[row, column])
         if height <= 0:
             return None
-        level = max(EDGE * height, 0.5 / math.sqrt(evidence))
+        level = max(EDGE * max(height, float(smoothed[row, column])), 0.5 / math.sqrt(evidence))
         values = hill(fine, coarse, row, column, level=level, saddle=SADDLE * height)
+        values = np.maximum(values - np.float32(PEDESTAL * height), 0)
         return Profile(values, window).normalised() if values.any() else None
 
     def measure(self, profile: Profile) -> Shape:

@@ -7,7 +7,7 @@ import numpy as np
 from oasis_rt.cells._seudo import BLOB_SPACING, blur, gaussian_taps, summit
 from oasis_rt.cells.profile import Image
 
-THRESHOLD = 5.0  # standard deviations
+THRESHOLD = 4.25  # standard deviations
 WIDTH = 0.25  # cell diameters of blur, which with a blob's own width make the filter that best fits a disc
 MEMORY = 200  # images over which the spread of each place is learnt
 

@@ -1,207 +1,213 @@
 # build: avx2
-"""The passes over the grid that `activity.py` describes. A missing bin is NaN throughout."""
+"""The passes over the grid that `activity.py` describes. A missing bin has a signal of NaN."""
 
-from libc.math cimport NAN, fabsf, sqrt
+from libc.math cimport NAN, fabsf, sqrtf
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
-cdef extern from *:
-    ctypedef float* Row "float* __restrict"  # promises no overlap, so that loops vectorise
-    const float ONE "1.0f"  # a plain literal would make Cython do the sum in double precision
-    const float HALF "0.5f"
-
-cdef enum:  # the weighted sums of a tile: of 1, change, level, level * change and level * level
-    WEIGHT, CHANGE, LEVEL, CROSS, SQUARE, N_SUMS
-
-cdef int MOST_FITS = 4
-
+include "../_lanes.pxi"
+include "_membrane.pxi"
+include "_field.pxi"
+include "_background.pxi"
 include "_activity_rows.pxi"
 
 
 cdef class ActivityGrid:
     """The state of every bin. Rows are padded with missing bins to a multiple of 8."""
 
-    cdef readonly object signal, smooth, baseline, precision
-    cdef float[:, ::1] _signal, _smooth, _baseline, _precision, _age, _lit_for
-    cdef float[:, ::1] column_sums, tile_field, tile_rows, tile_levels
-    cdef double[:, :, ::1] tile_sums
-    cdef float[::1] field
+    cdef readonly object signal, smooth, baseline, precision, patterns
+    cdef public float unit  # the noise of a typical bin when the scene began, in the units of the image
+    cdef readonly float brightness, mean_brightness  # of the field and the rows: now, and on average
+    cdef readonly float roughness, misfit  # of the mean bin, as `judge_row` defines them
+    cdef float[:, ::1] _signal, _smooth, _baseline, _precision, seen, age, lit_for, lines
+    cdef float[::1] row_counts, row_misfits, row_lights
     cdef int[::1] bright
-    cdef int height, width, n_down, n_across
-    cdef Model model
+    cdef Background background
+    cdef Field level  # the smooth part of the baseline
+    cdef int height, width, stride
 
-    def __init__(self, shape, double tile):
+    def __init__(self, shape, double spacing):
         self.height, self.width = shape
-        padded = (self.height, (self.width + 7) // 8 * 8)
-        self._signal = self.signal = np.full(padded, np.nan, np.float32)
+        self.stride = padded(self.width)
+        size = self.height, self.stride
+        self._signal = self.signal = np.full(size, np.nan, np.float32)
         self.signal[:, :self.width] = 0
-        self._baseline = self.baseline = np.full(padded, np.nan, np.float32)
-        self._smooth = self.smooth = np.zeros(padded, np.float32)
-        self._precision = self.precision = np.ones(padded, np.float32)
-        self._age, self._lit_for = np.zeros((2, *padded), np.float32)
-        self.n_down = max(1, round(self.height / tile))
-        self.n_across = max(1, round(self.width / tile))
-        self.column_sums = np.zeros((N_SUMS, self.width), np.float32)
-        self.tile_sums = np.zeros((self.n_down, self.n_across, N_SUMS))
-        self.tile_field = np.zeros((self.n_down, self.n_across), np.float32)
-        self.tile_rows = np.zeros((self.n_down, self.width), np.float32)
-        self.tile_levels = np.zeros((self.n_down, self.width), np.float32)
-        self.field = np.zeros(self.width, np.float32)
+        self._baseline = self.baseline = np.full(size, np.nan, np.float32)
+        self._smooth = self.smooth = np.zeros(size, np.float32)
+        self._precision = self.precision = np.ones(size, np.float32)
+        self.seen, self.age, self.lit_for = np.zeros((3, *size), np.float32)
+        self.row_counts, self.row_misfits, self.row_lights = np.zeros((3, self.height), np.float32)
+        self.lines = np.zeros((4, self.stride), np.float32)
         self.bright = np.zeros(self.height, np.intc)
+        self.background = Background(self.seen, self.width, spacing)
+        self.patterns = np.asarray(self.background.patterns)
+        self.level = Field(self.height, self.width, spacing)
 
-    def calibrate(self, *, float centre, float typical, float busy, float outlier):
-        self.model.centre, self.model.typical = centre, typical
-        self.model.per_busy, self.model.per_outlier = 1 / busy, 1 / outlier
+    def use_depth(self, bint known):
+        self.background.knows_depth = known
+        if not known:
+            self.background.amounts[DEPTH] = 0
+
+    def amount(self, int pattern):
+        return self.background.amounts[pattern]
+
+    def glow(self, float[:, ::1] places, bint averaged):
+        result = np.empty((2, places.shape[0]), np.float32)
+        cdef float[:, ::1] out = result
+        cdef Field field = self.background.field
+        cdef float scale, local
+        cdef float wide = self.mean_brightness if averaged else self.brightness - self.mean_brightness
+        cdef int i, y, x
+        with nogil:
+            for i in range(places.shape[0]):
+                y, x = <int>(places[i, 0] + HALF), <int>(places[i, 1] + HALF)
+                local = field.at(RECENT, y, x)
+                scale = places[i, 2] * self._precision[y, x] * self.unit
+                out[0, i] = scale * (local if averaged else field.at(VALUE, y, x) - local)
+                out[1, i] = scale * wide
+        return result
 
     def measure(self, float[:, ::1] image):
-        """Fit the background by reweighted least squares, and fill `signal` with what it leaves."""
-        cdef int y, _fit
+        """Fill `signal` with what the baseline and the last frame's background leave."""
+        cdef int y
         with nogil:
-            for _fit in range(MOST_FITS):  # weights come from the fit before, at first the last frame's
-                if self.fit_background(image) * self.model.typical < 1:
-                    break
+            self.background.predict()
             for y in range(self.height):
-                self.interpolate_field(y)
-                self.bright[y] = whiten_row(self.width, self.model, &image[y, 0], &self._baseline[y, 0],
-                                            &self._precision[y, 0], &self.field[0],
-                                            &self.tile_levels[((y + 1) * self.n_down - 1) // self.height, 0],
+                self.background.read(y, &self.lines[0, 0])
+                self.bright[y] = whiten_row(self.width, self.unit, &image[y, 0], &self._baseline[y, 0],
+                                            &self._precision[y, 0], &self.lines[0, 0], &self.seen[y, 0],
                                             &self._signal[y, 0])
             for y in range(self.height):
                 if self.bright[y]:
-                    self.drop_specks(y)
+                    drop_specks(self._signal, self.seen, y, SPECK)
 
-    def roughness(self, int row_step):
-        """The mean distance of the signal from its running average, capped so that cells count little."""
-        cdef int y, x, n = 0
-        cdef float total = 0
+    def undo(self):
+        """Return the background to where it was before `measure`."""
+        self.background.undo()
+
+    def refit(self, float[:, ::1] residual, float reach):
+        """Move light between the background and both `signal` and `residual`. Return about how much."""
+        cdef float moved
         with nogil:
-            y = min(row_step, self.height) // 2
-            while y < self.height:
-                for x in range(self.width):
-                    if fabsf(self._signal[y, x]) > 0:
-                        total += smaller(fabsf(self._signal[y, x] - self._smooth[y, x]), 4)
-                        n += 1
-                y += row_step
-        return total / max(n, 1)
+            moved = self.background.refit(residual, self._signal, reach)
+        return moved
 
-    def learn(self, float[:, ::1] image, int first_row, int row_step, *, float smoothing, float slowest,
-              float ceiling, float infancy, float patience):
-        """Update the running average everywhere, and baseline and noise in the chosen rows."""
+    def shift_amount(self, int pattern, float step, float[:, ::1] residual):
+        """On this image."""
+        with nogil:
+            self.background.shift_amount(pattern, step, residual, self._signal)
+
+    def drift_amount(self, int pattern, float step):
+        """From the next image on."""
+        self.background.amounts[pattern] += step
+
+    def judge(self, float scale, float gain_change):
+        """Measure `brightness`, `roughness` and `misfit`."""
+        cdef int y, n = self.stride
+        cdef float* lines = &self.lines[0, 0]
+        cdef double count = 1e-9, roughness = 0, misfit = 0
+        with nogil:
+            self.background.field.knots.find_swing()
+            self.background.field.show(SPARE)
+            for y in range(self.height):
+                self.background.field.read(y, lines)
+                judge_row(n, scale, gain_change, &self._signal[y, 0], &self._smooth[y, 0], &self.seen[y, 0],
+                          &self.background.patterns[GAIN, y, 0], lines, lines + n, lines + 2 * n,
+                          lines + 3 * n)
+                self.row_counts[y], self.row_misfits[y] = row_sum(n, lines + n), row_sum(n, lines + 3 * n)
+                self.row_lights[y] = self.background.offsets[y]
+                count, misfit = count + self.row_counts[y], misfit + self.row_misfits[y]
+                roughness += row_sum(n, lines + 2 * n)
+            self.brightness = self.background.brightness()
+        self.roughness, self.misfit = roughness / count, misfit / count
+
+    def has_spoilt_rows(self, float limit):
+        """Whether the misfit of some rows clearly exceeds the limit, but not that of most."""
         cdef int y
-        cdef Rates rates = Rates(smoothing, slowest, ceiling, infancy, patience)
+        cdef float spoilt = 0, count = 0
         with nogil:
             for y in range(self.height):
+                count += self.row_counts[y]
+                spoilt += self.row_counts[y] * self.is_spoilt(y, limit)
+        return 0 < spoilt < count / 2
+
+    def leave_out_rows(self, float limit):
+        """After `measure`: make missing the rows that were spoilt when last judged, and their like."""
+        cdef int y
+        with nogil:
+            for y in range(self.height):
+                if (self.is_spoilt(max(y - 1, 0), limit) or self.is_spoilt(y, limit)
+                        or self.is_spoilt(min(y + 1, self.height - 1), limit) or self.row_lights[y] > STRIPE):
+                    self._signal[y, :] = NAN
+                    self.seen[y, :] = 0
+
+    cdef inline bint is_spoilt(self, int y, float limit) noexcept nogil:
+        """A row with no light of its own must misfit twice as much: it may only cross a bright cell."""
+        cdef float count = self.row_counts[y], leniency = 1 if fabsf(self.row_lights[y]) > 1 else 2
+        return self.row_misfits[y] > leniency * (limit * count + CHANCE_MISFIT * sqrtf(count))
+
+    def learn(self, float[:, ::1] image, int first_row, int row_step, Rates rates):
+        """Update the running averages everywhere, and baseline and noise in the chosen rows."""
+        cdef int y
+        with nogil:
+            self.background.field.knots.remember(rates.smoothing)
+            self.mean_brightness += rates.smoothing * (self.brightness - self.mean_brightness)
+            for y in range(self.height):
                 if y % row_step == first_row:
-                    learn_row(self.width, self.model, rates, &image[y, 0], &self._signal[y, 0],
+                    learn_row(self.width, rates, &image[y, 0], &self._signal[y, 0],
                               &self._baseline[y, 0], &self._precision[y, 0], &self._smooth[y, 0],
-                              &self._age[y, 0], &self._lit_for[y, 0])
-                smooth_row(self.width, smoothing, &self._signal[y, 0], &self._smooth[y, 0])
+                              &self.age[y, 0], &self.lit_for[y, 0])
+                smooth_row(self.width, rates, &self._signal[y, 0], &self._smooth[y, 0])
 
-    cdef float fit_background(self, float[:, ::1] image) noexcept nogil:
-        """Return the furthest that a tile has moved."""
-        cdef int i, y
-        cdef float moved
-        for i in range(self.n_down):
-            self.column_sums[:, :] = 0
-            for y in range(i * self.height // self.n_down, (i + 1) * self.height // self.n_down):
-                self.interpolate_field(y)
-                add_row(self.width, self.model, &image[y, 0], &self._baseline[y, 0], &self._precision[y, 0],
-                        &self._smooth[y, 0], &self.field[0], &self.tile_levels[i, 0],
-                        &self.column_sums[WEIGHT, 0], &self.column_sums[CHANGE, 0],
-                        &self.column_sums[LEVEL, 0], &self.column_sums[CROSS, 0],
-                        &self.column_sums[SQUARE, 0])
-            self.sum_tiles(i)
-        moved = self.solve_tiles()
-        self.spread_tiles()
-        return moved
+    def quick_change(self, float[:, ::1] residual, float depth, float lit, float[:, ::1] like,
+                     float[:, ::1] out):
+        """Fill `out`, and return its inner products with `like` and with itself."""
+        cdef int y, n = self.stride
+        cdef double product = 0, energy = 0
+        with nogil:
+            for y in range(self.height):
+                quick_change_row(n, depth, 1 / lit, &self._signal[y, 0], &residual[y, 0], &self._smooth[y, 0],
+                                 &self.background.patterns[DEPTH, y, 0], &self.seen[y, 0], &out[y, 0])
+                product += row_dot(n, &out[y, 0], &like[y, 0])
+                energy += row_dot(n, &out[y, 0], &out[y, 0])
+        return product, energy
 
-    cdef void sum_tiles(self, int i) noexcept nogil:
-        cdef int j, k, x, start, stop
-        cdef float total
-        for j in range(self.n_across):
-            start, stop = j * self.width // self.n_across, (j + 1) * self.width // self.n_across
-            for k in range(N_SUMS):
-                total = 0
-                for x in range(start, stop):
-                    total += self.column_sums[k, x]
-                self.tile_sums[i, j, k] = total
-            if self.tile_sums[i, j, WEIGHT] > 0:
-                total = self.tile_sums[i, j, LEVEL] / self.tile_sums[i, j, WEIGHT]
-                for x in range(start, stop):
-                    self.tile_levels[i, x] = total
-
-    cdef float solve_tiles(self) noexcept nogil:
-        """One gain for the frame, from the contrast within tiles; then one offset for each tile."""
-        cdef int i, j
-        cdef double cross = 0, square = 0, weight = 0, change = 0, level = 0, gain, mean, noise
-        cdef float offset, moved = 0
-        cdef double* sums
-        for i in range(self.n_down):
-            for j in range(self.n_across):
-                sums = &self.tile_sums[i, j, 0]
-                if sums[WEIGHT] > 0:
-                    cross += sums[CROSS] - sums[LEVEL] * sums[CHANGE] / sums[WEIGHT]
-                    square += sums[SQUARE] - sums[LEVEL] * sums[LEVEL] / sums[WEIGHT]
-                    weight, change, level = weight + sums[WEIGHT], change + sums[CHANGE], level + sums[LEVEL]
-        if weight == 0:
-            return 0
-        # The ridge stops a baseline with less contrast than the noise from deciding the gain.
-        noise = 1 / <double>self.model.typical
-        gain = cross / (square + 0.1 * weight * noise * noise)
-        self.model.per_contrast = 1 / max(CONTRAST * sqrt(max(square, 0) / weight), noise)
-        mean = (change - gain * level) / weight
-        self.model.gain = gain
-        for i in range(self.n_down):
-            for j in range(self.n_across):
-                sums = &self.tile_sums[i, j, 0]
-                offset = (sums[CHANGE] - gain * sums[LEVEL]) / sums[WEIGHT] if sums[WEIGHT] > 0 else mean
-                moved = larger(fabsf(offset - self.tile_field[i, j]), moved)
-                self.tile_field[i, j] = offset
-        return moved
-
-    cdef void spread_tiles(self) noexcept nogil:
-        """Interpolate each row of tiles to the width of the grid."""
-        cdef int i, x, j, following
-        cdef float mix
-        for x in range(self.width):
-            mix = between_tiles(x, self.width, self.n_across, &j, &following)
-            for i in range(self.n_down):
-                self.tile_rows[i, x] = (
-                    self.tile_field[i, j] + mix * (self.tile_field[i, following] - self.tile_field[i, j])
-                )
-
-    cdef void interpolate_field(self, int y) noexcept nogil:
-        cdef int x, i, following, n = self.width
-        cdef float mix = between_tiles(y, self.height, self.n_down, &i, &following)
-        cdef float* above = &self.tile_rows[i, 0]
-        cdef float* below = &self.tile_rows[following, 0]
-        cdef float* field = &self.field[0]
-        for x in range(n):
-            field[x] = above[x] + mix * (below[x] - above[x])
-
-    cdef void drop_specks(self, int y) noexcept nogil:
-        """A speck is at most two bins wide, so along some line it has dark bins on both sides."""
-        cdef int x
-        cdef float around
-        for x in range(self.width):
-            if fabsf(self._signal[y, x]) > SPECK:
-                around = smaller(smaller(self.flanks(y, x, 0, 1), self.flanks(y, x, 1, 0)),
-                                 smaller(self.flanks(y, x, 1, 1), self.flanks(y, x, 1, -1)))
-                if fabsf(self._signal[y, x]) > SPECK + SPECK_CONTRAST * around:
-                    self._signal[y, x] = NAN
-
-    cdef inline float flanks(self, int y, int x, int dy, int dx) noexcept nogil:
-        return larger(self.magnitude(y + dy, x + dx), self.magnitude(y - dy, x - dx))
-
-    cdef inline float magnitude(self, int y, int x) noexcept nogil:
-        if 0 <= y < self.height and 0 <= x < self.width:
-            return larger(fabsf(self._signal[y, x]), 0)  # 0 for NaN
-        return 0
+    def find_detail(self, float centre, float[:, ::1] detail, float[:, ::1] known):
+        """Fill `detail` with the baseline, less its smooth part and its stuck pixels. `known` is scratch."""
+        cdef float* line = &self.lines[0, 0]
+        cdef float spread
+        cdef int y, n = self.stride
+        with nogil:
+            self.level.show(VALUE)
+            for y in range(self.height):
+                self.level.read(y, line)
+                detail_row(n, centre, 1 / self.unit, &self._baseline[y, 0], &self.age[y, 0], line,
+                           &known[y, 0], &detail[y, 0])
+            spread = larger(spread_of(detail), 1)
+            for y in range(self.height):
+                pull_row(n, &detail[y, 0], &known[y, 0], OUTLIER * spread, line, line + n)
+                self.level.add(y, line)
+            self.level.knots.begin()
+            self.level.solve(1)
+            for y in range(self.height):
+                self.level.read(y, line)
+                multiply_by(n, line, &known[y, 0])
+                add_row(n, &detail[y, 0], line, -1)
+            for y in range(self.height):
+                drop_specks(detail, known, y, SPECK * spread)
+                clear_missing(n, &detail[y, 0])
 
 
-cdef inline float between_tiles(int position, int length, int n, int* first, int* second) noexcept nogil:
-    """The two tiles whose centres flank a position, and its share of the way from one to the other."""
-    cdef float place = smaller(larger((position + HALF) * n / length - HALF, 0), n - 1)
-    first[0] = <int>place
-    second[0] = min(first[0] + 1, n - 1)
-    return place - first[0]
+def spread(float[:, ::1] image):
+    return spread_of(image)
+
+
+def accumulate(float[:, ::1] sums, float[:, ::1] image, float keep, float weight):
+    """sums = keep * sums + weight * image"""
+    cdef int i, n = sums.shape[0] * sums.shape[1]
+    cdef float* out = &sums[0, 0]
+    cdef float* values = &image[0, 0]
+    with nogil:
+        for i in range(n):
+            out[i] = keep * out[i] + weight * values[i]

@@ -32,7 +32,11 @@ def fitted(footprints, image, precision, *, penalty, gamma=0.0, max_patches=16):
         bank.put(slot, footprint, np.zeros_like(footprint), 0, 0)
     demixer = Demixer(bank, blob_width=BLOB_WIDTH, margin=24, max_patches=max_patches, threads=1)
     demixer.weigh(penalty=penalty, relaxed_penalty=penalty, gamma=gamma, tolerance=0.02)
-    demixer.fit(image.reshape(SHAPE).astype(np.float32), precision)
+    demixer.begin(image.reshape(SHAPE).astype(np.float32), precision)
+    demixer.catch_up()
+    demixer.refit()
+    demixer.score()
+    demixer.solve_patches()
     return demixer
 
 

@@ -25,7 +25,7 @@ def shared_file(relative):
 
 
 def shared_tool(name):
-    """Import a module of ../shared/tools: score_cells, score_spikes or reference_movie."""
+    """Import a module of ../shared/tools: score_cells, score_hard, score_spikes or reference_movie."""
     folder = str(shared_file("tools"))
     if folder not in sys.path:
         sys.path.append(folder)

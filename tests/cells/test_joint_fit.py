@@ -1,0 +1,55 @@
+"""The kernels' fit of cells and background together, against dense least squares."""
+
+import numpy as np
+import pytest
+
+from oasis_rt.cells._seudo import Demixer, Footprints
+from oasis_rt.imaging._activity import ActivityGrid
+
+SHAPE, DIAMETER, N_CELLS = (48, 64), 6, 14
+ROWS, COLUMNS = np.indices(SHAPE)
+
+
+def discs(rng):
+    """With unit norm, so that amplitudes are in noise units. Some overlap."""
+    rows, columns = rng.uniform(4, np.array(SHAPE) - 5, (N_CELLS, 2)).T[..., None, None]
+    images = np.clip(DIAMETER / 2 + 0.5 - np.hypot(ROWS - rows, COLUMNS - columns), 0, 1)
+    return (images / np.linalg.norm(images, axis=(1, 2), keepdims=True)).astype(np.float32)
+
+
+def dense_fit(image, *parts):
+    design = np.concatenate(parts).reshape(-1, image.size).T
+    return np.linalg.lstsq(design, image.ravel(), rcond=None)[0][:N_CELLS]
+
+
+def joint_fit(image, cells):
+    """One frame from a cold start, with a baseline of zero and unit noise."""
+    grid, footprints = ActivityGrid(SHAPE, 1.5 * DIAMETER), Footprints(SHAPE, N_CELLS)
+    grid.baseline[:], grid.unit = 0, 1
+    for slot, cell in enumerate(cells):
+        footprints.put(slot, cell, np.zeros_like(cell), 0, 0)
+    demixer = Demixer(footprints, blob_width=1, margin=DIAMETER, max_patches=0, threads=1)
+    demixer.weigh(penalty=3, relaxed_penalty=1, gamma=1, tolerance=0.01)
+    demixer.is_cell[:] = True
+    grid.measure(image.astype(np.float32))
+    demixer.begin(grid.signal, grid.precision)
+    for _ in range(30):
+        grid.refit(demixer.residual, 1)
+        demixer.refit()
+    return demixer.traces
+
+
+@pytest.mark.parametrize("with_rows", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_neither_cells_nor_background_take_the_light_of_the_other(seed, with_rows):
+    rng = np.random.default_rng(seed)
+    cells, amplitudes = discs(rng), rng.choice([0, 10, 30, 80], N_CELLS)
+    y, x = 2 * ROWS / SHAPE[0] - 1, 2 * COLUMNS / SHAPE[1] - 1
+    waves = np.array([y**i * x**j for i in range(3) for j in range(3 - i)])
+    lines = np.array([row == ROWS for row in range(SHAPE[0])], float)
+    image = 5 + np.tensordot(amplitudes, cells, 1) + np.tensordot(rng.normal(0, 2, len(waves)), waves, 1)
+    image += with_rows * rng.normal(0, 2, (SHAPE[0], 1))
+    expected = dense_fit(image, cells, waves, lines)
+    np.testing.assert_allclose(expected, amplitudes, atol=1e-3)
+    assert np.abs(dense_fit(image, cells) - amplitudes).max() > 10  # so the background matters
+    np.testing.assert_allclose(joint_fit(image, cells), expected, atol=1.2)  # the noise of one amplitude
