@@ -41,8 +41,8 @@ def command(
 ) -> None:
     """See the whole loop work on a simulated movie.
 
-    It starts from no cells, corrects motion, and sends a pulse into a loopback port for each spike. It
-    needs no data and no hardware.
+    The tissue moves as in a licking animal, and its cells also burst together. The loop starts from no
+    cells, and sends a pulse into a loopback port for each spike. It needs no data and no hardware.
     """
     movie = Simulation(
         n_frames=seconds * FRAME_RATE,
@@ -51,6 +51,9 @@ def command(
         cell_diameter=CELL_DIAMETER,
         spike_rate=0.1,
         motion=3,
+        jolts=2,
+        depth=0.1,
+        burst_rate=0.1,
         seed=seed,
     )
     monitor_port = LoopOptions(**options).wanted_monitor_port
