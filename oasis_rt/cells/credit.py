@@ -17,12 +17,11 @@ from oasis_rt.imaging.activity import Activity
 CHANCE = 2.0  # standard deviations of a rise that earn nothing, lest many small ones add up
 CELL_CREDIT = 15.0  # at which a source is as likely a cell as not
 DEBIT_WEIGHT, DEBIT_MEMORY_S = 3.0, 60.0
-IN_VIEW, HIDDEN_DEBIT = (
-    0.75,
-    3.0,
-)  # a share of a footprint; the debit a look, for each share it lacks
+IN_VIEW = 0.75  # share of a footprint that must be seen
+HIDDEN_DEBIT = 3.0  # a look, times the share by which it falls short
 LARGE = 1.2  # cell diameters, beyond which a source trades ever more noise with the smooth field
 USUAL_S = 1.0  # a rise is measured from the average over this time
+LIT_SLOWDOWN = 30  # of the floor, while a source is lit
 # How much of each change the background's own texture can put on a footprint.
 OF_LOCAL_GLOW, OF_WIDE_GLOW, OF_FOCUS = 0.5, 0.95, 5.0
 SURGE = 4.0  # standard deviations of wide glow, above which a source is compared with it
@@ -47,9 +46,8 @@ class Credit:
         """For a source that was found in the last look."""
         mass = self._places[slot, 2]
         self._accounts[:, slot] = self._usual[0, slot] = self._floor[slot] = 0
-        self._usual[1, slot] = (
-            self._activity.glow(self._places[slot, None], averaged=True)[0, 0] / self._noise
-        )
+        glow = self._activity.glow(self._places[slot, None], averaged=True)[0, 0]
+        self._usual[1, slot] = glow / self._noise
         doubt = OF_WIDE_GLOW * self._surge * mass + self._shake + CHANCE
         clarity = (self._cell_mass / max(mass, self._cell_mass)) ** 2
         self._credit[slot] = max(clarity * amplitude - doubt, 0) ** 2 / variance
@@ -76,7 +74,7 @@ class Credit:
         own = np.minimum(rise[lit], level[lit]) - doubt[lit] - self._shake - CHANCE
         self._credit[lit] += self._novelty * np.maximum(own, 0) ** 2 / variance
         sunk = level - self._floor
-        self._floor += np.where(sunk < LIT, self._rate, self._rate / 30).astype(np.float32) * sunk
+        self._floor += np.where(sunk < LIT, self._rate, self._rate / LIT_SLOWDOWN).astype(np.float32) * sunk
         depth = np.maximum(level, sunk) + doubt
         self._debit *= self._keep
         self._debit += self._novelty * depth**2 * (depth < -LIT)

@@ -19,7 +19,7 @@ ALIKE = 0.5  # cosine above which two footprints cannot be told apart reliably
 DOUBLED = 0.6  # cosine above which two cells are one; half as much if they light up together
 LEAST_KEPT = 0.7  # of a given cell's diameter
 BACKGROUND_SIZE = 1.5  # cell diameters
-SPLIT_LOOKS = 2
+SPLIT_LOOKS = 2  # for which a candidate must have lasted before it splits a cell
 IN_STEP = 0.8  # synchrony above which two sources that touch are taken for parts of one
 UNEVEN = 3.0  # the parts of one cell differ in brightness by less than this factor
 
