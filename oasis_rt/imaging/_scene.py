@@ -71,10 +71,8 @@ def robust_spread(values: Image) -> float:
 
 def _is_saturated(sample: Image) -> bool:
     """Most of it has one value, the highest. A flash and a loss of gain would fit that perfectly."""
-    return (
-        sample.size > FEWEST_BINS
-        and 2 * np.count_nonzero(sample == np.fmax.reduce(sample, None)) > sample.size
-    )
+    saturated = int(np.count_nonzero(sample == np.fmax.reduce(sample, None)))
+    return sample.size > FEWEST_BINS and 2 * saturated > sample.size
 
 
 class Scene:
