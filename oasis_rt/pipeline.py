@@ -1,6 +1,7 @@
 """One call per frame: register, subtract baseline and background, demix, detect spikes; then learn."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from oasis_rt._stages import Settings, Stages
 from oasis_rt.cells.cell import CellSet
 from oasis_rt.cells.known import KnownCells
 from oasis_rt.cells.population import Population
+from oasis_rt.files.rois import load_cells
 from oasis_rt.imaging.activity import warm_up_frames
 from oasis_rt.imaging.registration import Alignment, check_frame
 from oasis_rt.result import FrameResult, FrameStatus, unseen_result
@@ -77,7 +79,7 @@ class Pipeline:
             )
         if cells is None and not discover:
             raise ValueError("discover=False needs cells to start from: there would be none to follow")
-        self._known = KnownCells(cells)
+        self._known = KnownCells(load_cells(cells) if isinstance(cells, str | os.PathLike) else cells)
         self._inference: dict[str, Any] = {
             "trigger": trigger,
             "lag": lag,
@@ -148,18 +150,24 @@ class Pipeline:
         self, frame: ArrayLike, *, on_result: Callable[[FrameResult], object] | None = None
     ) -> FrameResult:
         """Analyse one frame. `on_result` gets the result as soon as it is known, before any learning."""
+        result = self._analyse(frame)
+        if on_result is not None:
+            on_result(result)
+        self._learn(result)
+        return result
+
+    def _analyse(self, frame: ArrayLike) -> FrameResult:
+        """Register, fit and infer spikes: the half of `process` that a trigger waits for."""
         frame = check_frame(frame, self.frame_shape)
         if self._stages is None:
             self._stages = Stages(self._known.for_frames(frame.shape), frame.shape, self._settings)
-        stages = self._stages
-        self._alignment = stages.registration.align(frame)
-        status = stages.demix() if self._alignment.ok else "unregistered"
-        result = self._report(status)
-        if on_result is not None:
-            on_result(result)
-        if status == "ok":
-            stages.learn(result.index)
-        return result
+        self._alignment = self._stages.registration.align(frame)
+        return self._report(self._stages.demix() if self._alignment.ok else "unregistered")
+
+    def _learn(self, result: FrameResult) -> None:
+        """The other half, which a closed loop calls once the frame's pulses have left."""
+        if self._stages is not None and result.status == "ok":
+            self._stages.learn(result.index)
 
     def skip(self, count: int = 1) -> FrameResult:
         """Let frames pass unseen: dropped, or lit by a stimulus. Returns the last one's result."""

@@ -6,23 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.cells.cell import Cell
+from oasis_rt.cells.cell import CellChange
 
 # "disturbed": far noisier or flatter than the frames before it, as under a bright flash or a closed shutter.
 FrameStatus = Literal["ok", "unregistered", "disturbed", "skipped"]
-
-
-@dataclass(frozen=True, kw_only=True, slots=True)
-class CellChange:
-    """The cells with ids `before` have become the cells `after`.
-
-    `before` is empty for "added", and `after` for "removed". An id may stand on both sides: a merge
-    keeps the oldest id, and in a split the part that was newly seen alone gets a new one.
-    """
-
-    kind: Literal["added", "merged", "split", "removed"]
-    before: tuple[int, ...]
-    after: tuple[Cell, ...]
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import overload
+from typing import Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -129,3 +129,16 @@ class CellSet(Sequence[Cell]):
 
     def _with(self, cells: Iterable[Cell]) -> "CellSet":
         return type(self)(cells, template=self.template, featureless=self.featureless)
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class CellChange:
+    """The cells with ids `before` have become the cells `after`.
+
+    `before` is empty for "added", and `after` for "removed". An id may stand on both sides: a merge
+    keeps the oldest id, and in a split the part that was newly seen alone gets a new one.
+    """
+
+    kind: Literal["added", "merged", "split", "removed"]
+    before: tuple[int, ...]
+    after: tuple[Cell, ...]

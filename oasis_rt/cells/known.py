@@ -1,6 +1,5 @@
-"""The cells that a user starts from, in any of the forms that `Pipeline(cells=...)` takes."""
+"""The cells that a user starts from, in any form that `Pipeline(cells=...)` takes but a file."""
 
-import os
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -41,10 +40,6 @@ def labelled_pixels(image: NDArray[Any]) -> dict[int, tuple[NDArray[np.intp], ND
 
 
 def _as_cells(source: Any) -> CellSet:
-    if isinstance(source, str | os.PathLike):
-        from oasis_rt.files.rois import load_cells
-
-        return load_cells(source)
     source = getattr(source, "cells", source)  # a pipeline, a record or a survey
     if isinstance(source, CellSet):
         return source

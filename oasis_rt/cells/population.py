@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.cells._seudo import Footprints
-from oasis_rt.cells.cell import Cell, CellSet
+from oasis_rt.cells.cell import Cell, CellChange, CellSet
 from oasis_rt.cells.profile import Binning, Image, Profile, Window
 from oasis_rt.cells.shapes import Cutter, Shape
-from oasis_rt.result import CellChange
 
 SOURCES_PER_CELL_AREA = 1.5  # bounds the number of sources, and with it the work per frame
 
