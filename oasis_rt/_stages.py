@@ -30,9 +30,11 @@ class Settings:
 
 
 class Stages:
-    def __init__(self, known: CellSet, frame_shape: tuple[int, int], settings: Settings) -> None:
+    def __init__(
+        self, known: CellSet, frame_shape: tuple[int, int], settings: Settings, bin_size: int | None = None
+    ) -> None:
         rate, threads = settings.frame_rate, settings.threads
-        self.binning = Binning(frame_shape, bin_size_for(settings.cell_diameter))
+        self.binning = Binning(frame_shape, bin_size or bin_size_for(settings.cell_diameter))
         self.registration = Registration(
             frame_shape,
             frame_rate=rate,
