@@ -1,4 +1,4 @@
-"""TTL outputs on serial ports, and the Arduino firmware. See docs/ttl.md."""
+"""TTL outputs on serial ports, and the Arduino firmware. See docs/guides/ttl.md."""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The messages of our Arduino firmware. docs/ttl.md describes them; messages.h is the other side."""
+"""Our Arduino firmware's messages, as in docs/reference/protocols.md. messages.h is the other side."""
 
 import binascii
 import re

@@ -1,4 +1,4 @@
-"""The messages of the ScanImage bridge. docs/scanimage.md specifies them; matlab/OasisRtLink.m sends them."""
+"""The ScanImage bridge's messages, as in docs/reference/protocols.md. matlab/OasisRtLink.m sends them."""
 
 import enum
 import math

@@ -1,4 +1,4 @@
-"""A closed loop as pycromanager's image processor. See docs/hooks.md."""
+"""A closed loop as pycromanager's image processor. See docs/guides/micro-manager.md."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

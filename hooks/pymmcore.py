@@ -1,4 +1,4 @@
-"""A closed loop on the acquisitions of pymmcore-plus. See docs/hooks.md."""
+"""A closed loop on the acquisitions of pymmcore-plus. See docs/guides/micro-manager.md."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self

@@ -1,4 +1,4 @@
-"""The Python end of the ScanImage bridge. See docs/scanimage.md."""
+"""The Python end of the ScanImage bridge. See docs/guides/scanimage.md."""
 
 import time
 from collections import deque

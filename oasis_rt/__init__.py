@@ -1,6 +1,6 @@
 """Real-time cell finding, spike inference and TTL triggers for calcium imaging.
 
-docs/reference.md lists the public names. Modules that it does not name are private.
+docs/reference/python.md lists the public names. Modules that it does not name are private.
 """
 
 from oasis_rt._version import __version__

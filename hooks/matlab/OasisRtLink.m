@@ -1,5 +1,5 @@
 classdef OasisRtLink < handle
-    % The connection from oasis_rt_scanimage to the server. The protocol is in docs/scanimage.md.
+    % The connection from oasis_rt_scanimage to the server. The protocol is in docs/reference/protocols.md.
     %
     % Only OPEN and FLUSH wait, and neither is called for a frame. A frame is written only if few bytes
     % are still unanswered, so that the system's buffers take it even if the server has frozen.

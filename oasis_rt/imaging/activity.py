@@ -1,4 +1,4 @@
-"""From a registered image to activity, in noise units. docs/cells.md describes the model:
+"""From a registered image to activity, in noise units. docs/methods/cells.md describes the model:
 
     image = baseline + sources + smooth field + gain x detail + depth x its pattern + rows + noise
 

@@ -1,4 +1,4 @@
-"""From a raw frame to a registered, binned image. docs/motion.md describes the method and its limits."""
+"""From a raw frame to a registered, binned image. docs/methods/motion.md has the method and its limits."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""One experiment, as a TOML file describes it for `run` and `serve`. See docs/experiment-file.md."""
+"""One experiment, from the TOML file of `run` and `serve`. See docs/reference/experiment-file.md."""
 
 import dataclasses
 import os

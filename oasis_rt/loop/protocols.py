@@ -53,7 +53,7 @@ def lag_of(source: Source) -> int | None:
 class Output(Protocol):
     """TTL lines, numbered from 0, as `open_output` gives them.
 
-    An output may also have `wait_low`, `maybe_high` and `take_pulses`, as docs/ttl.md describes them.
+    An output may also have `wait_low`, `maybe_high` and `take_pulses`, as `firmware_io.Output` has.
     Without those, the lines count as low once `all_low` has returned, unless there is a `fault`.
     """
 

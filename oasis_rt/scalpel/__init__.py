@@ -1,4 +1,4 @@
-"""SCALPEL: find the cells of a recording offline. docs/survey.md describes the method and its settings."""
+"""SCALPEL: find the cells of a recording offline. docs/methods/survey.md describes the method."""
 
 from oasis_rt.scalpel._settings import PAPER, Settings
 from oasis_rt.scalpel._survey import Survey, fit

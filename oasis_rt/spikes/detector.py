@@ -1,4 +1,4 @@
-"""The trigger decision: has this neuron just spiked? docs/triggers.md describes the method."""
+"""The trigger decision: has this neuron just spiked? docs/methods/triggers.md describes the method."""
 
 import copy
 from typing import Literal, NamedTuple, get_args

@@ -8,7 +8,7 @@ import oasis_rt as rt
 from oasis_rt.loop.experiment import Experiment, OutputSettings, load_experiment
 from support.rig import LoggingOutput, ScriptedSource, frame
 
-DOC = Path(__file__).resolve().parents[2] / "docs" / "experiment-file.md"
+DOC = Path(__file__).resolve().parents[2] / "docs/reference/experiment-file.md"
 
 
 @pytest.fixture

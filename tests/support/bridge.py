@@ -21,7 +21,7 @@ TAKEN, REFUSED, GOODBYE = 128, 129, 130
 
 
 def message(kind, payload=b"", *, version=1, length=None, clock=None):
-    """Written from the tables of docs/scanimage.md, and not with the server's code."""
+    """Written from the tables of docs/reference/protocols.md, and not with the server's code."""
     clock = time.perf_counter() if clock is None else clock
     length = len(payload) if length is None else length
     return struct.pack("<4sHHId", b"OART", version, kind, length, clock) + payload

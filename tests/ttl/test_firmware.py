@@ -196,7 +196,7 @@ def state_after(uno, data):
 
 
 def test_the_example_in_the_manual_plays_a_pulse(uno):
-    manual = (Path(__file__).parents[2] / "docs/ttl.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/reference/protocols.md").read_text(encoding="utf-8")
     example = " ".join(re.findall(r"^(?:[0-9A-F]{2} )+", manual, re.MULTILINE))
     assert state_after(uno, bytes.fromhex(example)) == ARMED
     ((rise, fall),) = uno.pulses(0)

@@ -1,7 +1,7 @@
 // oasis_rt TTL firmware, for the Arduino Uno and Nano (ATmega328P at 16 MHz).
 //
 // Lines 0 to 5 are pins 2 to 7. Fit a 10 kilohm pull-down to each line in use: pins float during a reset.
-// The protocol is described in docs/ttl.md of oasis_rt. MIT licence.
+// The protocol is described in docs/reference/protocols.md of oasis_rt. MIT licence.
 
 #if !defined(__AVR_ATmega328P__) || F_CPU != 16000000L
 #error "This firmware needs an ATmega328P at 16 MHz: choose the Arduino Uno or Nano board."

@@ -1,4 +1,4 @@
-"""The tables of a record, and its SQLite file. docs/record.md describes the format.
+"""The tables of a record, and its SQLite file. docs/reference/record.md describes the format.
 
 Released versions are frozen: tables, columns and info keys may be added, but none may change its meaning.
 """
