@@ -29,6 +29,7 @@ classdef OasisRtLink < handle
     properties (SetAccess = private)
         ready = false          % the server has accepted the greeting
         connections = 0        % how many greetings it has accepted
+        disarms = 0            % how many have been written
         problem = ''           % why the link is not ready
     end
 
@@ -43,6 +44,7 @@ classdef OasisRtLink < handle
         sizes = []             % of the unanswered messages, oldest first
         times = []             % when they were written
         next_attempt = 0
+        drops = 0
     end
 
     methods
@@ -98,11 +100,15 @@ classdef OasisRtLink < handle
             % Counted first: a callback that disarms during the write must not take this answer for its own.
             self.sizes = [self.sizes, bytes];
             self.times = [self.times, moment];
+            self.disarms = self.disarms + (kind == self.DISARM);
+            drops_before = self.drops;
             try
                 write(self.client, [header, uint8(fields), pixels]);
             catch
-                self.poll();  % it may have said why
-                self.drop('the connection to the server was lost');
+                if self.drops == drops_before  % or else such a callback has a new connection
+                    self.poll();  % it may have said why
+                    self.drop('the connection to the server was lost');
+                end
             end
         end
 
@@ -227,6 +233,7 @@ classdef OasisRtLink < handle
                 self.problem = problem;
             end
             self.client = [];  % which closes it
+            self.drops = self.drops + 1;
             self.ready = false;
             self.unread = uint8([]);
             self.sizes = [];

@@ -14,18 +14,49 @@ function oasis_rt_scanimage(src, evt, varargin)
 %
 %   See also OASIS_RT_REGISTER.
 
-    persistent bridge
-    if nargin == 1
-        command(bridge, char(src));
-        return
+    % MATLAB runs other callbacks, Abort among them, while it writes. Their events wait for their turn.
+    persistent bridge waiting
+    is_inner = busy();
+    if ~is_inner
+        busy(true);
+        release = onCleanup(@() busy(false));  % even after Ctrl-C
     end
+    failure = [];
+    if nargin == 1
+        try
+            command(bridge, char(src));  % at once, since a stop overtakes everything
+        catch failure
+        end
+    elseif is_inner && strcmp(evt.EventName, 'frameAcquired')
+        waiting{end + 1} = {src, 'frameMissed', varargin};  % ScanImage will have reused its buffer
+    else
+        waiting{end + 1} = {src, evt.EventName, varargin};
+    end
+    while ~is_inner && ~isempty(waiting)
+        next = waiting{1};
+        waiting(1) = [];
+        bridge = on_event(bridge, next{:});
+    end
+    if ~isempty(failure)
+        rethrow(failure);
+    end
+end
+
+function was = busy(from_now_on)
+    persistent state
+    was = isequal(state, true);
+    if nargin
+        state = from_now_on;
+    end
+end
+
+function bridge = on_event(bridge, src, event, pairs)
     try
-        event = evt.EventName;
-        if ~isempty(bridge) && ~strcmp(event, 'frameAcquired') && ~isequal(bridge.pairs, varargin)
+        if ~isempty(bridge) && ~strcmp(event, 'frameAcquired') && ~isequal(bridge.pairs, pairs)
             bridge = retire(bridge);  % so that new arguments that are refused do not leave the old in force
         end
         if isempty(bridge) || isempty(bridge.link)
-            bridge = set_up(varargin);
+            bridge = set_up(pairs);
         end
         switch event
             case 'frameAcquired'
@@ -36,11 +67,13 @@ function oasis_rt_scanimage(src, evt, varargin)
                     bridge = send_frame(bridge, stripe);
                 end
                 bridge = keep_connected(bridge);  % after the frame, which must not wait for it
+            case 'frameMissed'
+                bridge = report(bridge, 'some frames were not sent, because they came during a write');
             case {'acqModeStart', 'focusStart', 'register'}
                 bridge = on_start(bridge, event);
             case {'acqAbort', 'acqModeDone', 'focusDone'}  % a Grab that ends well sends two of these
                 bridge = on_stop(bridge);
-            case 'applicationWillClose'
+            case {'applicationWillClose', 'unregister'}
                 bridge = retire(bridge);
         end
     catch failure
@@ -95,10 +128,15 @@ function bridge = on_start(bridge, event)
 end
 
 function bridge = on_stop(bridge)
-    if bridge.link.ready && bridge.announced == bridge.link.connections
+    if is_announced(bridge)
         bridge.link.send(bridge.link.STOP, []);
     end
     bridge = forget_acquisition(bridge, '');
+end
+
+function announced = is_announced(bridge)
+    % Any write may change this: a command that runs during it may connect afresh.
+    announced = bridge.link.ready && bridge.announced == bridge.link.connections;
 end
 
 function flyback = is_flyback(stripe, last_number)
@@ -119,14 +157,25 @@ function bridge = announce(bridge, hSI, stripe)
     if number < bridge.last_number || offset ~= bridge.last_offset
         bridge.scan = describe_scan(hSI, bridge.start_event);
         bridge.announced = 0;
+        bridge = check_display_rate(bridge, setting(hSI, 'hScan2D', []));
     end
     bridge.last_number = number;
     bridge.last_offset = offset;
-    if bridge.announced ~= bridge.link.connections
+    if bridge.link.ready && ~is_announced(bridge)
         scan = bridge.scan;
         fields = [typecast(uint32([scan.mode, scan.planes]), 'uint8'), typecast(scan.volume_rate, 'uint8')];
-        bridge.link.send(bridge.link.START, fields);
         bridge.announced = bridge.link.connections;
+        bridge.link.send(bridge.link.START, fields);
+    end
+end
+
+function bridge = check_display_rate(bridge, scanner)
+    % A galvo scanner withholds a frame that comes within 1 / maxDisplayRate of the last, even by jitter.
+    limit = setting(scanner, 'maxDisplayRate', setting(setting(scanner, 'mdfData', []), 'maxDisplayRate', Inf));
+    if bridge.scan.frame_rate > 0.9 * limit
+        bridge = report(bridge, sprintf(['ScanImage withholds frames, as it scans at %.4g Hz and its ', ...
+            'maxDisplayRate is %.4g; set that to %d in the machine data file'], ...
+            bridge.scan.frame_rate, limit, ceil(10 * bridge.scan.frame_rate)));
     end
 end
 
@@ -170,7 +219,7 @@ end
 function bridge = send_frame(bridge, stripe)
     scan = bridge.scan;
     [position, volume] = locate(scan, double(stripe.frameNumberAcq), stripe.roiData{1}.zs);
-    if position > numel(scan.depths) || ~scan.is_first(position)
+    if position > numel(scan.depths) || ~scan.is_first(position) || ~is_announced(bridge)
         return
     end
     [pixels, problem] = pixels_of(stripe, bridge.roi, bridge.channel);
@@ -234,8 +283,11 @@ function command(bridge, name)
     end
     link = bridge.link;
     kind = link.ARM + strcmp(name, 'disarm');
+    disarms = link.disarms;
     for attempt = 1:2  % the server may have been restarted since the last message
-        if link.ready
+        if kind == link.ARM && link.disarms ~= disarms
+            error('oasis_rt:command', 'oasis_rt: could not arm: a callback has disarmed meanwhile');
+        elseif link.ready
             link.send(kind, []);
             if link.flush(0.5 + 2 * (kind == link.DISARM))  % the server waits for its device
                 return

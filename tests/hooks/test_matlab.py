@@ -223,6 +223,85 @@ def test_a_disarm_that_is_not_confirmed_raises_an_error(octave):
             octave("oasis_rt_scanimage('disarm')")
 
 
+@pytest.mark.parametrize("write", [1, 2], ids=["START", "FRAME"])
+def test_an_abort_during_a_write_ends_the_acquisition_once(octave, write):
+    with serving() as watched:
+        octave(f"{register(watched.port)} hSI.start('grab')")
+        octave.during_write("hSI.finish()", number=write)
+        assert octave("hSI.scan(1); hSI.run('grab', 2)") == ""
+        stopped(watched, 2)
+    assert watched.states == ["started", "stopped"] * 2 and watched.warnings == ""
+    assert [report.frame_number for report in watched.reports] == [0, 0, 1]
+
+
+def test_a_start_during_a_write_is_not_forgotten(octave):
+    with serving(focus=False) as watched:
+        octave(f"{register(watched.port)} hSI.start('grab'); hSI.scan(1)")
+        octave.during_write("hSI.finish(); hSI.start('focus'); hSI.acqState = 'unknown';")
+        octave("hSI.scan(3); hSI.fire('acqAbort'); hSI.run('grab', 1)")
+        stopped(watched, 2)
+    assert [report.frame_number for report in watched.reports] == [0, 1, 0]
+    assert "Focus is not analysed" in watched.warnings
+
+
+def test_a_frame_during_a_write_is_a_gap_that_is_reported(octave):
+    with serving() as watched:
+        octave(f"{register(watched.port)} hSI.start('grab')")
+        octave.during_write("hSI.scan(1)")
+        assert "came during a write" in octave("hSI.scan(2); hSI.finish()")
+        stopped(watched)
+    assert_array_equal(watched.frames[0], MOVIE[[0, 2]])
+    assert watched.states == ["started", "stopped"] and "came during a write" in watched.warnings
+
+
+def test_a_disarm_during_a_write_does_not_wait_for_it(octave):
+    with serving() as watched:
+        octave(f"{register(watched.port)} hSI.start('grab'); hSI.scan(1)")
+        octave.during_write("oasis_rt_scanimage('disarm'); disp('low')")
+        assert octave("hSI.scan(1); disp('written'); hSI.scan(1); hSI.finish()").split() == ["low", "written"]
+        stopped(watched)
+    assert len(watched.reports) == 3 and watched.reports[2].triggers[0].outcome == "disarmed"
+
+
+def test_an_arm_is_not_tried_again_after_a_disarm_during_its_write(octave):
+    with serving() as watched:
+        octave(f"{register(watched.port)} hSI.start('grab'); hSI.scan(1)")
+        wait_for(lambda: watched.pulses)
+        watched.output.fault = "unplugged"  # so that the server refuses the disarm, and hangs up
+        octave.during_write("try, oasis_rt_scanimage('disarm'); end")
+        with pytest.raises(RuntimeError, match="has disarmed meanwhile"):
+            octave("oasis_rt_scanimage('arm')")
+
+
+def test_unregistering_during_a_write_ends_the_acquisition(octave):
+    with serving() as watched:
+        octave(f"{register(watched.port)} hSI.start('grab'); hSI.scan(1)")
+        octave.during_write("oasis_rt_register(hSI, 'off')")
+        octave("hSI.scan(2)")
+        stopped(watched)
+    assert len(watched.reports) == 2 and watched.warnings == ""
+
+
+@pytest.mark.parametrize("setting", ["mdfData.maxDisplayRate", "maxDisplayRate"])
+@pytest.mark.parametrize(("limit", "withholds"), [(20, True), (30, True), (300, False)])
+def test_a_galvo_scan_beyond_the_display_rate_is_reported(octave, setting, limit, withholds):
+    with serving() as watched:
+        printed = octave(f"{register(watched.port)} hSI.hScan2D.{setting} = {limit}; hSI.run('grab', 3)")
+        stopped(watched)
+    assert printed.count("maxDisplayRate") == watched.warnings.count("maxDisplayRate") == withholds
+    assert len(watched.reports) == 3
+
+
+def test_other_functions_on_each_frame_are_named(octave):
+    others = (
+        "'EventName', {'frameAcquired', 'frameAcquired', 'acqDone'}, 'UserFcnName', {'slow', 'off', 'rare'}, "
+        "'Enable', {true, false, true}, 'Arguments', {{}}"
+    )
+    octave(f"hSI.hUserFunctions.userFunctionsCfg = struct({others})")
+    with serving() as watched:
+        assert octave(register(watched.port)).endswith("delay its triggers: slow\n")
+
+
 def test_no_mistake_raises_an_error_in_scanimage(octave):
     with serving() as watched:
         assert "CHANEL" in octave(f"{register(watched.port, 'Chanel', 2)} hSI.run('grab', 2)").upper()

@@ -126,10 +126,13 @@ class Octave:
             env=environment,
             text=True,
         )
-        self(f"addpath('{matlab_path()}', '{Path(__file__).parent / 'matlab'}'); warning('off', 'backtrace')")
         if not self.numbers("numel(pkg('list', 'instrument-control'))")[0]:
             self.close()
             needs.missing("needs Octave's package instrument-control")
+        self(
+            "pkg load instrument-control; warning('off', 'backtrace')"
+        )  # first, so that our `write` shadows its
+        self(f"addpath('{matlab_path()}', '{Path(__file__).parent / 'matlab'}')")
 
     def __call__(self, code):
         self._process.stdin.write(
@@ -153,6 +156,10 @@ class Octave:
         movie.astype("<i2").tofile(path)
         _, rows, columns = movie.shape
         self(f"clear oasis_rt_scanimage; hSI = StandIn('{version}', '{path}', {rows}, {columns}, {rate})")
+
+    def during_write(self, code, *, number=1):
+        """Have `code` run, as MATLAB would run a callback, inside the write of that number from now."""
+        self(f'global callbacks; callbacks = cell(1, {number}); callbacks{{end}} = "{code}"')
 
     def close(self):
         self._process.kill()

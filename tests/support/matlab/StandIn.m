@@ -4,7 +4,7 @@ classdef StandIn < handle
 
     properties
         hUserFunctions = struct('userFunctionsCfg', [])
-        hDisplay, hRoiManager, hStackManager, hFastZ
+        hDisplay, hScan2D, hRoiManager, hStackManager, hFastZ
         acqState = 'idle'
         version, movie
         channels = 1
@@ -46,7 +46,7 @@ classdef StandIn < handle
         end
 
         function fire(self, name)
-            for entry = self.hUserFunctions.userFunctionsCfg
+            for entry = fliplr(self.hUserFunctions.userFunctionsCfg)  % MATLAB promises no order
                 if entry.Enable && strcmp(entry.EventName, name)
                     feval(entry.UserFcnName, struct('hSI', self), struct('EventName', name), entry.Arguments{:});
                 end
