@@ -1,4 +1,4 @@
-"""The Sanworks Pulse Pal, models 1 and 2, as four 5 V lines that the device times."""
+"""The Sanworks Pulse Pal, models 1 to 3, as four 5 V lines that the device times."""
 
 import math
 import time
@@ -14,7 +14,8 @@ from oasis_rt.pulse import Pulse
 _TICK = 50e-6
 _MAX_TICKS = 72_000_000  # an hour
 _HIGH_VOLTS = 5
-_MODEL_2 = range(20, 22)  # firmware versions; those below are model 1
+# Firmware versions. Model 3 has a finer tick, but counts in `_TICK` for a host that greets it as we do.
+_FIRST_OF_MODEL_2, _NEWEST = 20, 22
 _PREFIX, _HANDSHAKE, _SET, _TRIGGER, _ABORT = 213, 72, 74, 77, 80
 
 
@@ -31,6 +32,7 @@ class _Parameter(IntEnum):
     CUSTOM_TRAIN = 14
     CUSTOM_TARGET = 15
     RESTING_VOLTAGE = 17
+    CONTINUOUS_LOOP = 18  # only in the newest firmware
 
 
 def _set(line: int, parameter: _Parameter, value: int, size: int = 4) -> bytes:
@@ -62,17 +64,18 @@ class PulsePal(ProbedOutput):
         heard = insist(self._link, bytes([_PREFIX, _HANDSHAKE]), of="a Pulse Pal", timeout=self._timeout)
         answers = (received.partition(b"K")[2] for received in heard)
         version = int.from_bytes(next(answer for answer in answers if len(answer) >= 4)[:4], "little")
-        if version >= _MODEL_2.stop:
+        if version > _NEWEST:
             raise OSError(
                 f"the Pulse Pal on {self._link.name} has firmware {version}; "
-                f"this driver knows versions up to {_MODEL_2[-1]}"
+                f"this driver knows versions up to {_NEWEST}"
             )
         self._write(self._RESET)
         for line in range(self.n_lines):
-            self._set_up(line, voltage_size=2 if version in _MODEL_2 else 1)
+            self._set_up(line, version)
 
-    def _set_up(self, line: int, *, voltage_size: int) -> None:
+    def _set_up(self, line: int, version: int) -> None:
         """Make the line a plain 0 to 5 V output that only the host can trigger."""
+        voltage_size = 2 if version >= _FIRST_OF_MODEL_2 else 1
 
         def code(volts: float) -> int:
             return math.ceil((volts + 10) / 20 * (256**voltage_size - 1))
@@ -80,6 +83,7 @@ class PulsePal(ProbedOutput):
         switches = (
             _Parameter.LINK_TO_INPUT_1, _Parameter.LINK_TO_INPUT_2,
             _Parameter.CUSTOM_TRAIN, _Parameter.CUSTOM_TARGET, _Parameter.BIPHASIC,
+            *([_Parameter.CONTINUOUS_LOOP] if version == _NEWEST else []),
         )  # fmt: skip
         commands = [
             _set(line, _Parameter.RESTING_VOLTAGE, code(0), voltage_size),

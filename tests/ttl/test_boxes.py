@@ -109,7 +109,7 @@ def test_a_device_that_stops_answering_is_a_fault(name):
         assert send(output, {0: SHORT}) == {0: "port fault"}
 
 
-@pytest.mark.parametrize(("version", "rest", "high"), [(5, 128, 192), (21, 32768, 49152)])
+@pytest.mark.parametrize(("version", "rest", "high"), [(5, 128, 192), (21, 32768, 49152), (22, 32768, 49152)])
 def test_pulse_pal_is_programmed_ahead_and_triggered_in_three_bytes(version, rest, high):
     device, train = ttl_devices.PulsePal(version), Pulse(width=0.005, count=1000, period=0.05)
     with FarEnd(device) as far, open_output(far.port, "pulse-pal", timeout=PATIENT) as output:
@@ -120,6 +120,7 @@ def test_pulse_pal_is_programmed_ahead_and_triggered_in_three_bytes(version, res
         wait_for(lambda: len(device.trains) == 2)
         stops = device.stops
     plain = {1: 0, 2: high, 8: 0, 11: 0, 12: 0, 13: 0, 14: 0, 15: 0, 17: rest}
+    plain |= {18: 0} if version == 22 else {}  # or a trigger could start a train without end
     assert device.trains == [
         (3, plain | {4: 100, 7: 900, 10: 999_100}),
         (1, plain | {4: 40, 7: 2, 10: 40}),
@@ -129,7 +130,7 @@ def test_pulse_pal_is_programmed_ahead_and_triggered_in_three_bytes(version, res
 
 
 def test_pulse_pal_refuses_what_it_cannot_do():
-    with FarEnd(ttl_devices.PulsePal(22)) as far, pytest.raises(OSError, match="firmware 22"):
+    with FarEnd(ttl_devices.PulsePal(23)) as far, pytest.raises(OSError, match="firmware 23"):
         open_output(far.port, "pulse-pal")
     with FarEnd(ttl_devices.PulsePal()) as far, open_output(far.port, "pulse-pal", timeout=PATIENT) as output:
         for pulse in (Pulse(width=2e-5), Pulse(count=2, period=0.00502), Pulse(count=10_000, period=1)):
