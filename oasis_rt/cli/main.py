@@ -1,6 +1,8 @@
 """The entry point: finds a subcommand, and turns bad input into a message without a traceback."""
 
 import importlib
+import io
+import sys
 import warnings
 from typing import Any
 
@@ -22,6 +24,13 @@ COMMANDS = (
 
 
 class _Commands(click.Group):
+    def main(self, *args: Any, **settings: Any) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+                stream.reconfigure(errors="backslashreplace")  # a path may not fit the output's encoding
+        # Patterns are left to the readers, as on other systems, and no other text is taken for one.
+        return super().main(*args, windows_expand_args=False, **settings)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

@@ -93,7 +93,7 @@ class Stream:
 
     def _revise(self) -> None:
         model, length = self._model, len(self._window)
-        frames = np.repeat(np.arange(length), [nodes.size for nodes, _ in self._window])
+        frames = np.repeat(np.arange(length, dtype=np.int64), [nodes.size for nodes, _ in self._window])
         nodes, values = map(np.concatenate, zip(*self._window, strict=True))
         values -= model.g ** (frames + 1) * (model.shapes @ self._settled)[nodes]
         sampling = Sampling(model.shapes, frames, nodes, length)

@@ -87,6 +87,8 @@ class Movie:
         return f"<Movie {self._part.path.name}: {len(self)} frames of {height} x {width} {self.dtype}>"
 
     def _position(self, index: Any) -> int:
+        if isinstance(index, bool | np.bool_):
+            raise TypeError("a movie is indexed by frame numbers: write movie[np.flatnonzero(mask)]")
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"there is no frame {index} in a movie of {len(self)} frames")
         return int(index) % len(self)

@@ -73,7 +73,7 @@ def test_bad_indices_are_refused(tmp_path, split):
     movie = rt.open_movie(tmp_path)
     with pytest.raises(IndexError, match="no frame 12"):
         movie[12]
-    for key in (1.5, (0, 1), np.ones(12, bool)):
+    for key in (1.5, (0, 1), np.ones(12, bool), [True, False]):
         with pytest.raises(TypeError):
             movie[key]
 
