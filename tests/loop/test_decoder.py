@@ -1,6 +1,5 @@
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +10,7 @@ import pytest
 import oasis_rt as rt
 from oasis_rt.loop import _regression
 from support import needs
+from support.lsl import loopback_only
 from support.rig import Rig, change, frame, frames_with
 
 
@@ -185,19 +185,6 @@ def test_a_hopeless_fit_says_why(traces, target, message):
         rt.Decoder.fit(traces, target, frame_rate=30)
 
 
-LOOPBACK_ONLY = """
-[ports]
-IPv6 = disable
-MulticastPort = {port}
-[multicast]
-ResolveScope = machine
-MachineAddresses = {{127.0.0.1}}
-ListenAddress = 127.0.0.1
-Interfaces = {{127.0.0.1}}
-[lab]
-SessionID = test-{port}
-"""
-
 STREAM = """
 import json, sys
 import pylsl
@@ -222,13 +209,10 @@ with rt.ClosedLoop(ScriptedSource([7, 9]), decoders=[rt.Decoder.load(sys.argv[1]
 def test_outputs_reach_an_lsl_inlet(tmp_path):
     """In a process of its own, because liblsl reads its configuration once."""
     needs.module("pylsl")
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        (tmp_path / "lsl_api.cfg").write_text(LOOPBACK_ONLY.format(port=probe.getsockname()[1]))
     (tmp_path / "d.json").write_text(json.dumps(VERSION_1))
     printed = subprocess.check_output(
         [sys.executable, "-c", STREAM, tmp_path / "d.json"],
         cwd=Path(__file__).parents[1],
-        env=os.environ | {"LSLAPICFG": str(tmp_path / "lsl_api.cfg")},
+        env=os.environ | loopback_only(tmp_path),
     )
     assert json.loads(printed) == [["x"], [[8], [10], [12]], True]
