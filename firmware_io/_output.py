@@ -11,11 +11,11 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Self
 
+from oasis_rt import _console, _signals
 from oasis_rt._checks import whole
 from oasis_rt.firmware_io._handshake import withdraw
 from oasis_rt.firmware_io._link import POLL, Link, open_link
-from oasis_rt.loop import _console, _signals
-from oasis_rt.loop.protocols import Delivery
+from oasis_rt.protocols import Delivery
 from oasis_rt.pulse import MeasuredPulse, Pulse, may_be_high
 
 log = logging.getLogger("oasis_rt.firmware_io")

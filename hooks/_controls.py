@@ -4,8 +4,8 @@ import logging
 import threading
 from collections import deque
 
+from oasis_rt import _console
 from oasis_rt.hooks._protocol import Arm, Refusal
-from oasis_rt.loop import _console
 from oasis_rt.loop.closed_loop import ClosedLoop
 
 log = logging.getLogger("oasis_rt.hooks")

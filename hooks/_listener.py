@@ -14,7 +14,7 @@ from typing import Protocol
 from oasis_rt._checks import whole
 from oasis_rt.hooks import _protocol
 from oasis_rt.hooks._protocol import Arm, Frame, Kind, Message, Refusal, Reply, Start, Stop
-from oasis_rt.loop._backlog import DeliveryDelay
+from oasis_rt.loop.backlog import DeliveryDelay
 
 NAP = 0.1  # seconds; no wait is longer, as a signal that lands just before one is not handled until it ends
 PATIENCE = 2.0  # seconds for the greeting to come, and for any message to end once it has begun

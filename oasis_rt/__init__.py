@@ -10,8 +10,8 @@ from oasis_rt.files.movie import open_movie
 from oasis_rt.files.record import open_record
 from oasis_rt.files.rois import load_cells
 from oasis_rt.loop.closed_loop import ClosedLoop
-from oasis_rt.loop.decoder import Decoder
 from oasis_rt.loop.rules import Clamp, Coincidence, Custom, Ensemble, OnSpike
+from oasis_rt.loop.rules.decoder import Decoder
 from oasis_rt.loop.safety import LineLimits
 from oasis_rt.pipeline import Pipeline
 from oasis_rt.pulse import Pulse

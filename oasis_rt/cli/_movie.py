@@ -2,25 +2,31 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from oasis_rt.files._movies import names, sources
-from oasis_rt.files.movie import Movie, open_movie
+from oasis_rt.files.movie import Movie, in_series_order, open_movie
 
 
-def open_arguments(paths: Sequence[Path], **choices: Any) -> Movie:
-    """A shell may expand a pattern in any order, so files that are named alike go by their numbers."""
-    paths = [path for path in paths if not sources.is_note(path)] or paths
-    if len({(path.parent, names.series(path)) for path in paths}) == 1:
-        ordered = names.in_order(paths)
-        if ordered != names.as_meant(paths):
-            warnings.warn(
-                f"The files are read in the order of their numbers, from {ordered[0].name}.", stacklevel=2
-            )
-        paths = ordered
-    return open_movie(paths, **choices)
+@dataclass(frozen=True)
+class MovieArguments:
+    """The values of `movie_options`."""
+
+    movie: tuple[Path, ...]
+    channel: int | None
+    plane: int | None
+    dataset: str | None
+    axes: str | None
+
+    @classmethod
+    def take(cls, options: dict[str, Any]) -> Self:
+        """Take them out of a command's options."""
+        return cls(*(options.pop(field.name) for field in fields(cls)))
+
+    def open(self, plane: int | None) -> Movie:
+        paths = in_series_order(self.movie)
+        return open_movie(paths, channel=self.channel, plane=plane, dataset=self.dataset, axes=self.axes)
 
 
 def describe(movie: Movie) -> str:

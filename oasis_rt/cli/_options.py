@@ -25,7 +25,7 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
-# The arguments of `open_movie`, with its paths as `movie`.
+# The fields of `MovieArguments`.
 movie_options = _together(
     click.argument("movie", nargs=-1, required=True, type=click.Path(path_type=Path)),
     click.option("--channel", type=_INDEX, metavar="N", help="Of the movie's channels, from 0."),

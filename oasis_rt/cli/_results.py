@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from oasis_rt.cli._options import DEFAULT_FOLDER
-from oasis_rt.loop.summary import Summary, Timing
+from oasis_rt.loop.reporting.summary import Summary, Timing
 
 _SUFFIXES = ".db", ".html", ".png"
 

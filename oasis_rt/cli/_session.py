@@ -14,17 +14,18 @@ from typing import Any
 import click
 from tqdm import tqdm
 
+from oasis_rt import _console
 from oasis_rt.cells.cell import CellSet
 from oasis_rt.cli import _results
 from oasis_rt.cli._results import Results
+from oasis_rt.events import FrameReport, Notice, Observer, RunStart
 from oasis_rt.files.rois import load_cells
 from oasis_rt.firmware_io import DEVICES, Output, open_output
-from oasis_rt.loop import _console
 from oasis_rt.loop.closed_loop import ClosedLoop
-from oasis_rt.loop.events import FrameReport, Notice, Observer, RunStart
 from oasis_rt.loop.experiment import Experiment, OutputSettings, load_experiment
-from oasis_rt.loop.protocols import Source
 from oasis_rt.loop.rules import OnSpike
+from oasis_rt.protocols import Source
+from oasis_rt.view.monitor import Monitor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,30 +90,39 @@ class Session:
         self.stop_signal: int | None = None
         self._monitor_port = monitor_port
         self._spikes = _SpikeCount()
+        self._observers: list[Observer] = [self._spikes]
+        self._output: Output | None = None
+        self._stack = ExitStack()
 
     @contextmanager
     def running(self, pipelines: Mapping[int, Source], *, replay: bool = False) -> Iterator[ClosedLoop]:
-        with ExitStack() as stack:
-            stack.enter_context(_log_to_terminal())
-            observers: list[Observer] = [self._spikes]
-            if self._monitor_port is not None:
-                from oasis_rt.view.monitor import Monitor
+        with self.opened():
+            yield self.start(pipelines, replay=replay)
 
-                observers.append(monitor := stack.enter_context(Monitor(port=self._monitor_port)))
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Open the monitor and hold the lines low. Within it, `start` the loop once its planes are known."""
+        with self._stack as stack:
+            stack.enter_context(_log_to_terminal())
+            if self._monitor_port is not None:
+                self._observers.append(monitor := stack.enter_context(Monitor(port=self._monitor_port)))
                 say(f"Monitor: {monitor.url}")
-            output = (
-                stack.enter_context(_open(self.experiment.output)) if self.experiment.output.port else None
-            )
+            if self.experiment.output.port:
+                self._output = stack.enter_context(_open(self.experiment.output))
+                self.experiment._check_pulses(self._output)
             stack.enter_context(self._catching_signals())  # first, as the loop disarms and then calls ours
-            self.loop = self.experiment.loop(
-                pipelines,
-                output=output,
-                record=self.results.record,
-                overwrite=self.results.overwrite,
-                observers=observers,
-                replay=replay,
-            )
-            yield stack.enter_context(self.loop)
+            yield
+
+    def start(self, pipelines: Mapping[int, Source], *, replay: bool = False) -> ClosedLoop:
+        self.loop = self.experiment.loop(
+            pipelines,
+            output=self._output,
+            record=self.results.record,
+            overwrite=self.results.overwrite,
+            observers=self._observers,
+            replay=replay,
+        )
+        return self._stack.enter_context(self.loop)
 
     def facts(self) -> dict[str, Any]:
         """What `--json` prints, but for the report."""

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from oasis_rt import _checks
 from oasis_rt.cli._options import kinetics_options
-from oasis_rt.files._output import check_free
-from oasis_rt.files._traces.results import FORMATS, check_size, result_paths, write_results
-from oasis_rt.files._traces.source import Traces
-from oasis_rt.files.traces import NEUROPIL, read_traces
+from oasis_rt.files.deconvolved import FORMATS, check_size, result_paths, write_results
+from oasis_rt.files.output import check_free
+from oasis_rt.files.traces import NEUROPIL, Traces, read_traces
 from oasis_rt.spikes.batch import deconvolve
 
 _POSITIVE = click.FloatRange(min=0, min_open=True)

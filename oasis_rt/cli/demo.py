@@ -16,7 +16,7 @@ from oasis_rt.loop.experiment import Experiment, OutputSettings
 from oasis_rt.loop.rules import OnSpike
 from oasis_rt.loop.safety import LineLimits
 from oasis_rt.pulse import Pulse
-from oasis_rt.view._picture import save_picture
+from oasis_rt.view.picture import save_picture
 
 FRAME_RATE, CELL_DIAMETER, SHAPE = 30, 10, (128, 160)
 SPEED = 6  # times real time

@@ -8,8 +8,8 @@ import click
 import numpy as np
 
 from oasis_rt import _checks
-from oasis_rt.dendrite import Tree, _report, _table, smooth
-from oasis_rt.files._output import check_free, new_file
+from oasis_rt.dendrite import Tree, results, smooth, tables
+from oasis_rt.files.output import check_free, new_file
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _POSITIVE = click.FloatRange(min=0, min_open=True)
@@ -30,7 +30,7 @@ def _seconds(context: click.Context, option: click.Parameter, lists: tuple[str, 
 @click.option(
     "--out", type=click.Path(file_okay=False, path_type=Path), help="Folder.  [default: TABLE-smoothed]"
 )
-@click.option("--format", "form", type=click.Choice(_report.FORMATS), default="npz", show_default=True)
+@click.option("--format", "form", type=click.Choice(results.FORMATS), default="npz", show_default=True)
 @click.option("--overwrite", is_flag=True, help="Replace earlier results.")
 @click.option("--spacing", type=_POSITIVE, metavar="UM", help="Between basis functions.  [default: 20]")
 @click.option("--noise", type=_POSITIVE, metavar="SD", help="Of one value.  [default: estimated]")
@@ -82,7 +82,7 @@ def command(
     if options["frame_rate"] is not None:
         _checks.positive("--frame-rate", options["frame_rate"])
     tree = Tree.from_swc(swc, scale=swc_scale)
-    data = _table.read(table, tree, **{name: options.pop(name) for name in _READER_OPTIONS})
+    data = tables.read(table, tree, **{name: options.pop(name) for name in _READER_OPTIONS})
     stimuli = np.subtract(stimulus_times, data.start)
     fit = smooth(
         tree,
@@ -101,11 +101,11 @@ def command(
         f"baseline {np.median(fit.baseline):.3g}, decay time {fit.decay_time:.2g} s"
     )
     with new_file(estimate, overwrite=overwrite) as draft:
-        _report.write_estimate(draft, fit, times)
+        results.write_estimate(draft, fit, times)
     click.echo(f"Wrote {estimate}")
     try:
         with new_file(picture, overwrite=overwrite) as draft:
-            _report.write_picture(draft, fit, times, np.unique(data.nodes[present]))
+            results.write_picture(draft, fit, times, np.unique(data.nodes[present]))
     except ImportError as error:
         warnings.warn(str(error), stacklevel=1)
     else:

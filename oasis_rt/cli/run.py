@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from oasis_rt.cli._movie import describe, frame_rate_of, open_arguments
+from oasis_rt.cli._movie import MovieArguments, describe, frame_rate_of
 from oasis_rt.cli._options import imaging_options, loop_options, movie_options, result_options
 from oasis_rt.cli._replay import replay
 from oasis_rt.cli._results import Results
@@ -24,11 +24,6 @@ from oasis_rt.pipeline import Pipeline
 @click.option("--realtime", is_flag=True, help="Play at the frame rate, not as fast as possible.")
 @result_options
 def command(
-    movie: tuple[Path, ...],
-    channel: int | None,
-    plane: int | None,
-    dataset: str | None,
-    axes: str | None,
     realtime: bool,
     out: Path | None,
     overwrite: bool,
@@ -41,15 +36,13 @@ def command(
     as it would be live. Without --experiment, a spike in any cell asks for a pulse on line 0. Without a
     port this is a dry run, which tells how often each rule would fire.
     """
+    movie = MovieArguments.take(options)
     chosen = LoopOptions(**options)
     experiment = chosen.describe()
     with warnings.catch_warnings(record=True) as caught:  # they belong in the record
         warnings.simplefilter("always", UserWarning)
-        in_file = _planes_in_file(experiment, plane)
-        movies = {
-            n: open_arguments(movie, channel=channel, plane=in_file[n], dataset=dataset, axes=axes)
-            for n in in_file
-        }
+        in_file = _planes_in_file(experiment, movie.plane)
+        movies = {n: movie.open(in_file[n]) for n in in_file}
         pipelines = {n: _pipeline(experiment.planes[n], movies[n], in_file[n]) for n in in_file}
     results = Results.choose("run", out, overwrite=overwrite)
     session = Session(experiment, results, monitor_port=chosen.wanted_monitor_port)

@@ -2,8 +2,6 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +10,8 @@ import click
 from oasis_rt.cli._options import imaging_options, loop_options, result_options
 from oasis_rt.cli._results import Results
 from oasis_rt.cli._session import LoopOptions, Session, say, starting_cells
+from oasis_rt.events import FrameReport, Notice, RunStart
 from oasis_rt.hooks.scanimage import DEFAULT_PORT, Scan, Server
-from oasis_rt.loop import _advice, _setup
-from oasis_rt.loop.closed_loop import ClosedLoop
-from oasis_rt.loop.events import FrameReport, Notice, RunStart
 from oasis_rt.loop.experiment import Experiment, PipelineSettings
 from oasis_rt.loop.rules import OnSpike
 from oasis_rt.pipeline import Pipeline
@@ -64,42 +60,25 @@ def command(
     experiment = chosen.describe()
     # Mistakes must show now, and not at the first frame.
     rehearsed = {number: _pipeline(settings, number, None) for number, settings in experiment.planes.items()}
-    rules, limits = _setup.by_name(experiment.rules), experiment._limits_by_line()
-    for advice in _advice.about_settings(rehearsed, rules, limits, experiment.decoders):
+    for advice in experiment._advice(rehearsed):
         click.echo(f"Warning: {advice}", err=True)
     results = Results.choose("serve", out, overwrite=overwrite)
     _check_writable(results.record.parent)
-
-    def await_scan() -> tuple[Experiment, Mapping[int, Pipeline]]:
+    session = Session(experiment, results, monitor_port=chosen.wanted_monitor_port)
+    with Server(host=host, port=port, token=token, focus=focus) as server, session.opened():
         say(f"Listening for ScanImage on {server.host}, port {server.port}. Ctrl-C ends.")
         if (scan := server.wait_for_scan(until=lambda: session.stop_signal)) is None:
             say("No frame was analysed, so nothing was recorded.")
             raise click.exceptions.Exit(128 + (session.stop_signal or 0))
         say(_in_words(scan))
-        fitted = experiment if chosen.experiment or chosen.cells else _on_every_plane(experiment, scan)
-        return fitted, {number: _pipeline(each, number, scan) for number, each in fitted.planes.items()}
-
-    awaited = _AwaitedExperiment(**vars(experiment), await_scan=await_scan)
-    session = Session(awaited, results, monitor_port=chosen.wanted_monitor_port)
-    with Server(host=host, port=port, token=token, focus=focus) as server, session.running({}) as loop:
+        if not (chosen.experiment or chosen.cells):
+            session.experiment = _on_every_plane(experiment, scan)
+        loop = session.start({n: _pipeline(each, n, scan) for n, each in session.experiment.planes.items()})
         loop.attach(_StateEcho())
         server.run(loop, once=once, until=lambda: session.stop_signal)
     if not server.acquiring:
         session.stop_signal = None  # between acquisitions, a signal is the usual way to end
     session.finish(as_json=as_json)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _AwaitedExperiment(Experiment):
-    """Its loop is made at the first frame. By then the session has long held the lines low."""
-
-    await_scan: Callable[[], tuple[Experiment, Mapping[int, Pipeline]]]
-
-    def loop(self, pipelines: object, **settings: Any) -> ClosedLoop:
-        if (output := settings["output"]) is not None:
-            _setup.check_pulses(_setup.by_name(self.rules), output)
-        experiment, fitted = self.await_scan()
-        return experiment.loop(fitted, **settings)
 
 
 def _on_every_plane(experiment: Experiment, scan: Scan) -> Experiment:

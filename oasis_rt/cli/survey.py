@@ -12,10 +12,10 @@ import click
 
 from oasis_rt import scalpel
 from oasis_rt._checks import import_extra
-from oasis_rt.cli._movie import describe, frame_rate_of, open_arguments
+from oasis_rt.cli._movie import MovieArguments, describe, frame_rate_of
 from oasis_rt.cli._options import imaging_options, movie_options, result_options
 from oasis_rt.cli._results import Results, echo_json, echo_rows
-from oasis_rt.scalpel._settings import PenaltyRule
+from oasis_rt.scalpel import PenaltyRule
 
 _DEFAULTS = scalpel.Settings()
 
@@ -77,11 +77,6 @@ def _number_or_rule(
 @click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster, not on threads.")
 @result_options
 def command(
-    movie: tuple[Path, ...],
-    channel: int | None,
-    plane: int | None,
-    dataset: str | None,
-    axes: str | None,
     frame_rate: float | None,
     cell_diameter: float | None,
     no_motion_correction: bool,
@@ -103,10 +98,11 @@ def command(
         raise click.UsageError("Give --cell-diameter: that of a typical cell body, in pixels.")
     if scheduler is not None and threads is not None:
         raise click.UsageError("Give --threads or --scheduler, not both.")
+    movie = MovieArguments.take(options)
     changes = {
         name: value for name, value in options.items() if value not in (None, ()) and value is not False
     }
-    frames = open_arguments(movie, channel=channel, plane=plane, dataset=dataset, axes=axes)
+    frames = movie.open(movie.plane)
     frame_rate = frame_rate_of(frames, frame_rate)
     click.echo(describe(frames), err=True)
     results = Results.choose("survey", out, overwrite=overwrite)

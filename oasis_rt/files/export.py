@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from oasis_rt.files._exports import arrays, csv_files, imagej, nwb
-from oasis_rt.files._output import new_file
+from oasis_rt.files.output import new_file
 from oasis_rt.files.record import Record
 
 FORMATS = {"nwb": ".nwb", "npz": ".npz", "mat": ".mat", "csv": ".csv", "imagej": ".zip"}  # with their endings

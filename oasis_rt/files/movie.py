@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt._checks import whole
-from oasis_rt.files._movies import lazy, sources
+from oasis_rt.files._movies import lazy, names, sources
 from oasis_rt.files._movies.part import Part, Selection, join
 
 PathLike = str | os.PathLike[str]
+is_lazy = lazy.is_lazy
 
 
 class Movie:
@@ -144,3 +145,16 @@ def _checked_axes(axes: str) -> str:
     ):
         raise ValueError(f"axes must be Y, X and any of T, Z and C, each once, as in 'YXT', not {axes!r}")
     return labels
+
+
+def in_series_order(paths: Sequence[Path]) -> Sequence[Path]:
+    """A shell may expand a pattern in any order, so files that are named alike go by their numbers."""
+    paths = [path for path in paths if not sources.is_note(path)] or paths
+    if len({(path.parent, names.series(path)) for path in paths}) > 1:
+        return paths
+    ordered = names.in_order(paths)
+    if ordered != names.as_meant(paths):
+        warnings.warn(
+            f"The files are read in the order of their numbers, from {ordered[0].name}.", stacklevel=2
+        )
+    return ordered

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from oasis_rt._checks import whole
 from oasis_rt.cells.cell import Cell, CellSet
+from oasis_rt.events import Notice
 from oasis_rt.files._record import blocks, database
 from oasis_rt.files._record.database import DOUBLES, FLOATS, INTEGERS
 from oasis_rt.files._record.entries import (
@@ -23,7 +24,6 @@ from oasis_rt.files._record.entries import (
     RecordedTrigger,
     Traces,
 )
-from oasis_rt.loop.events import Notice
 from oasis_rt.pulse import Pulse
 
 __all__ = ["Evidence", "Record", "RecordedChange", "RecordedTrigger", "Traces", "open_record"]

@@ -11,10 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from oasis_rt._version import __version__
+from oasis_rt.events import FrameReport, Notice, RunStart
 from oasis_rt.files._record import database
 from oasis_rt.files._record.rows import Rows
-from oasis_rt.loop.events import FrameReport, Notice, RunStart
-from oasis_rt.loop.protocols import Deconvolving, Source, lag_of
+from oasis_rt.protocols import Deconvolving, Source, lag_of
 from oasis_rt.pulse import MeasuredPulse
 
 COMMIT_INTERVAL = 0.25  # seconds: about what a crash loses

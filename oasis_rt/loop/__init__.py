@@ -1,1 +1,1 @@
-"""The closed loop: rules, safety limits and decoding between a pipeline and an output."""
+"""The closed loop. `FramePath.carry`, in _frame_path.py, is the way of a frame from start to end."""

@@ -2,45 +2,25 @@
 
 import dataclasses
 import math
-import random
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.loop._conditions import ROUNDING
-from oasis_rt.loop._following import NamedCells
 from oasis_rt.loop._timeline import Timeline
-from oasis_rt.loop.protocols import Source, lag_of
 from oasis_rt.loop.rules import Rule
-from oasis_rt.loop.safety import Request
+from oasis_rt.loop.rules.conditions import ROUNDING
+from oasis_rt.loop.rules.decoder import Decoder
+from oasis_rt.loop.rules.following import NamedCells
+from oasis_rt.loop.rules.running import RunningRule
+from oasis_rt.pipeline import Pipeline
+from oasis_rt.protocols import Source, lag_of
 from oasis_rt.result import CellChange, FrameResult, unseen_result
 
-if TYPE_CHECKING:
-    from oasis_rt.loop.decoder import Decoder
-
 _LONGEST_RISE = 0.5  # seconds
-
-
-class RunningRule:
-    def __init__(self, name: str, rule: Rule, frame_rate: float) -> None:
-        self.name, self.rule = name, rule
-        self.condition = rule._start(frame_rate)
-        self._refractory = rule.refractory * frame_rate - ROUNDING
-        self._last_request = -math.inf
-        self._random = random.Random(rule.seed)  # its sequence is the same in every Python version
-
-    def ask(self, result: FrameResult, tick: int, decoded: Mapping[str, float]) -> Request | None:
-        hit = self.condition.test(result, tick, decoded)
-        if hit is None or tick - self._last_request < self._refractory:
-            return None
-        self._last_request = tick
-        return Request(self.name, self.rule.channel, hit.pulse or self.rule.pulse, hit.cells, self._draw_sham)
-
-    def _draw_sham(self) -> bool:
-        return self._random.random() < self.rule.sham
+_OUR_PROCESS = Pipeline.process
 
 
 class Plane:
@@ -51,7 +31,7 @@ class Plane:
         number: int,
         source: Source,
         rules: Mapping[str, Rule],
-        decoders: Sequence["Decoder"],
+        decoders: Sequence[Decoder],
         warn: Callable[[str], None],
     ) -> None:
         self.number, self.source, self.frame_rate = number, source, float(source.frame_rate)
@@ -76,6 +56,12 @@ class Plane:
         self._lag = lag_of(source) or 0
         self._gap: list[FrameResult] = []
         self._old_estimates: deque[int] = deque(maxlen=self._lag + 1)  # the ticks at which they come out
+
+    @property
+    def pipeline(self) -> Pipeline | None:
+        """The source, if its `process` is just our two halves: nobody has overridden or wrapped it."""
+        process: Any = self.source.process
+        return process.__self__ if getattr(process, "__func__", None) is _OUR_PROCESS else None
 
     @property
     def lit(self) -> bool:

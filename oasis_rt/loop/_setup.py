@@ -6,15 +6,13 @@ import json
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from oasis_rt._checks import positive, whole
-from oasis_rt.loop.protocols import Output, Source, lag_of
 from oasis_rt.loop.rules import Rule
+from oasis_rt.loop.rules.decoder import Decoder
 from oasis_rt.loop.safety import LineLimits
-
-if TYPE_CHECKING:
-    from oasis_rt.loop.decoder import Decoder
+from oasis_rt.protocols import Output, Source, lag_of
 
 
 @contextlib.contextmanager
@@ -72,7 +70,7 @@ def by_line(
     return dict.fromkeys(lines, LineLimits()) | given
 
 
-def check_decoders(decoders: Sequence["Decoder"], planes: Collection[int]) -> None:
+def check_decoders(decoders: Sequence[Decoder], planes: Collection[int]) -> None:
     names = [name for decoder in decoders for name in decoder.names]
     if len(set(names)) < len(names):
         raise ValueError(f"the decoders' outputs need different names, not {names}")
@@ -80,7 +78,7 @@ def check_decoders(decoders: Sequence["Decoder"], planes: Collection[int]) -> No
         _check_plane(f"the decoder of {decoder.names[0]!r}", decoder.plane, planes)
 
 
-def check_decoder_rates(decoders: Sequence["Decoder"], sources: Mapping[int, Source]) -> None:
+def check_decoder_rates(decoders: Sequence[Decoder], sources: Mapping[int, Source]) -> None:
     for decoder in decoders:
         if not same_rate(decoder.frame_rate, rate := sources[decoder.plane].frame_rate):
             raise ValueError(
@@ -90,7 +88,7 @@ def check_decoder_rates(decoders: Sequence["Decoder"], sources: Mapping[int, Sou
 
 
 def check_signals(
-    rules: Mapping[str, Rule], decoders: Sequence["Decoder"], sources: Mapping[int, Source]
+    rules: Mapping[str, Rule], decoders: Sequence[Decoder], sources: Mapping[int, Source]
 ) -> None:
     """Whatever watches `deconvolved` needs a source that gives it, and a decoder the lag of its fit."""
     watchers: list[tuple[str, Rule | Decoder]] = [(f"rule {name!r}", rule) for name, rule in rules.items()]
@@ -104,7 +102,7 @@ def check_signals(
             raise ValueError(f"{owner} was fitted at lag={fitted}, but the pipeline has lag={lag}")
 
 
-def check_rules(rules: Mapping[str, Rule], planes: Collection[int], decoders: Sequence["Decoder"]) -> None:
+def check_rules(rules: Mapping[str, Rule], planes: Collection[int], decoders: Sequence[Decoder]) -> None:
     for name, rule in rules.items():
         _check_plane(f"rule {name!r}", rule.plane, planes)
         outputs = [name for decoder in decoders if decoder.plane == rule.plane for name in decoder.names]
@@ -137,7 +135,7 @@ def settings(
     sources: Mapping[int, Source],
     rules: Mapping[str, Rule],
     limits: Mapping[int, LineLimits],
-    decoders: Sequence["Decoder"],
+    decoders: Sequence[Decoder],
     **others: object,
 ) -> dict[str, Any]:
     described = {

@@ -4,7 +4,7 @@ import statistics
 from collections import deque
 from typing import Literal
 
-from oasis_rt.loop._backlog import Streak
+from oasis_rt.loop.backlog import Streak
 
 _LONGEST_GAP = 86_400.0  # seconds; a longer jump in frame numbers or timestamps is a new count, and not time
 _SHORTEST_PAUSE = 0.5  # seconds; less may be jitter in the timestamps

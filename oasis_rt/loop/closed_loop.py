@@ -6,23 +6,25 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
+from oasis_rt import _console, _signals
 from oasis_rt._checks import positive
-from oasis_rt.loop import _advice, _console, _setup, _signals, _warnings
-from oasis_rt.loop._frame_path import FramePath, Passage
+from oasis_rt.events import FrameReport, Notice, Observer, RunStart
+from oasis_rt.files.recorder import Recorder
+from oasis_rt.loop import _setup
+from oasis_rt.loop._frame_path import FramePath
+from oasis_rt.loop._passage import Passage
 from oasis_rt.loop._plane import Plane
-from oasis_rt.loop._reporter import Reporter
-from oasis_rt.loop._supervisor import Supervisor
-from oasis_rt.loop.events import FrameReport, Notice, Observer, RunStart
-from oasis_rt.loop.protocols import Output, Source
+from oasis_rt.loop.reporting import diversion
+from oasis_rt.loop.reporting.reporter import Reporter
+from oasis_rt.loop.reporting.summary import Summary, Tally
 from oasis_rt.loop.rules import Rule
-from oasis_rt.loop.safety import Interlock, LineLimits
-from oasis_rt.loop.summary import Summary, Tally
-
-if TYPE_CHECKING:
-    from oasis_rt.files.recorder import Recorder
-    from oasis_rt.loop.decoder import Decoder
+from oasis_rt.loop.rules.decoder import Decoder
+from oasis_rt.loop.safety import advice
+from oasis_rt.loop.safety.interlock import Interlock, LineLimits
+from oasis_rt.loop.safety.supervisor import Supervisor
+from oasis_rt.protocols import Output, Source
 
 DEFAULT_DEADLINE = 0.1  # seconds
 
@@ -54,7 +56,7 @@ class ClosedLoop:
         limits: LineLimits | Mapping[int, LineLimits] | None = None,
         deadline: float = DEFAULT_DEADLINE,
         blanking: bool | None = None,
-        decoders: Iterable["Decoder"] = (),
+        decoders: Iterable[Decoder] = (),
         on_decoded: Callable[[dict[str, float]], object] | None = None,
         observers: Iterable[Observer] = (),
     ) -> None:
@@ -97,24 +99,22 @@ class ClosedLoop:
                 on_decoded=on_decoded,
             )
             self._frame_lock = threading.RLock()
-            self._diverted = _warnings.Diverted(self.warn)
+            self._diverted = diversion.Diverted(self.warn)
             self._recorder = self._start_observers(observers, record, overwrite)
         if output is not None or record is not None:
             _signals.guard(self)
-        for advice in _advice.about_settings(sources, named, line_limits, decoders):
-            self.warn(advice)
+        for text in advice.about_settings(sources, named, line_limits, decoders):
+            self.warn(text)
         self._supervisor.start_watching()
 
     def _start_observers(
         self, observers: Iterable[Observer], record: str | os.PathLike[str] | None, overwrite: bool
-    ) -> "Recorder | None":
+    ) -> Recorder | None:
         try:
             for observer in observers:
                 self.attach(observer)
             if record is None:
                 return None
-            from oasis_rt.files.recorder import Recorder
-
             recorder = Recorder(record, overwrite=overwrite)  # last, so that a failed start leaves no file
             self.attach(recorder)
         except BaseException:
@@ -152,16 +152,10 @@ class ClosedLoop:
                 return None
             passage = Passage(path.planes[plane], entered)
             try:
-                path.place(passage, frame_number, timestamp, age)
-                path.date(passage, backlog, has_age=age is not None)
-                path.analyse(passage, frame, lit)
-            except Exception as error:
-                passage.handling = "failed"
-                self.fail("The analysis failed", error)
+                return path.carry(passage, frame, frame_number, timestamp, age, backlog, lit)
             except BaseException:
                 self.disarm("the frame callback was interrupted")
                 raise
-            return path.report(passage)
 
     def start_acquisition(self, *, frame_rate: float | None = None) -> None:
         """Say that the microscope starts, so that frame numbers and timestamps begin again.
@@ -170,7 +164,7 @@ class ClosedLoop:
         """
         with self._frame_lock:
             if not self.closed:
-                self._path.start()
+                self._path.placement.start()
         if frame_rate is not None:
             self.check_frame_rate(frame_rate)
 
@@ -181,7 +175,7 @@ class ClosedLoop:
             self._frame_lock.acquire()
         try:
             if not self.closed:
-                self._path.stop()
+                self._path.placement.stop()
         finally:
             self._frame_lock.release()
 
@@ -275,7 +269,7 @@ class ClosedLoop:
             with self._frame_lock:
                 self._reporter.close()
             _signals.release(self)
-            _warnings.restore()
+            diversion.restore()
             _console.flush()
 
     def __enter__(self) -> Self:

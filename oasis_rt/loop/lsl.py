@@ -3,7 +3,7 @@
 from typing import Any
 
 from oasis_rt._checks import import_extra
-from oasis_rt.loop.events import FrameReport, Notice, RunStart
+from oasis_rt.events import FrameReport, Notice, RunStart
 
 _BUFFER = 10  # seconds of samples kept for a slow inlet
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.files._movies.lazy import is_lazy
-from oasis_rt.files.movie import Movie, open_movie
+from oasis_rt.files.movie import Movie, is_lazy, open_movie
 from oasis_rt.imaging.registration import check_frame
 
 Frame = NDArray[Any]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.cells.profile import Image
-from oasis_rt.files._output import new_file
+from oasis_rt.files.output import new_file
 from oasis_rt.scalpel._baseline import Baseline, global_baseline, local_baseline
 from oasis_rt.scalpel._bleaching import smoothing_spline
 from oasis_rt.scalpel._grid import Grid, Scratch, Store

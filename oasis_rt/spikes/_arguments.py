@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
-from oasis_rt.spikes import _estimates, kinetics
+from oasis_rt.spikes import estimates, kinetics
 from oasis_rt.spikes._batch import BASELINE, COLUMNS, G1, G2, LAM, NOISE, S_MIN
-from oasis_rt.spikes._estimates import Floats
+from oasis_rt.spikes.estimates import Floats
 
 Order = Literal[1, 2]
 
@@ -31,9 +31,9 @@ def checked_traces(y: ArrayLike) -> NDArray[Any]:
 
 
 def check_long_enough(length: int) -> None:
-    if length < _estimates.MIN_SAMPLES:
+    if length < estimates.MIN_SAMPLES:
         raise ValueError(
-            f"A trace needs {_estimates.MIN_SAMPLES} samples to estimate from, but has {length}: give g, "
+            f"A trace needs {estimates.MIN_SAMPLES} samples to estimate from, but has {length}: give g, "
             "baseline, and lam or noise. In a matrix, time runs along each row."
         )
 
@@ -72,7 +72,7 @@ def count_knots(length: int, frame_rate: float | None, window: float) -> int:
     if window == math.inf:
         return 1
     window = _checks.positive("baseline_window", window)
-    return 1 if frame_rate is None else _estimates.count_knots(length, window * frame_rate)
+    return 1 if frame_rate is None else estimates.count_knots(length, window * frame_rate)
 
 
 def split_baseline(baseline: Any, y: NDArray[Any]) -> tuple[Any, Floats | None]:

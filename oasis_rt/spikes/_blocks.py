@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from oasis_rt.spikes import _batch
 from oasis_rt.spikes._calibration import Calibration
-from oasis_rt.spikes._estimates import Floats
+from oasis_rt.spikes.estimates import Floats
 
 _BLOCK_SAMPLES = 2**17
 _MAX_DEFAULT_THREADS = 8

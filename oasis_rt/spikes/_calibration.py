@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.spikes import _batch, _estimates, kinetics
+from oasis_rt.spikes import _batch, estimates, kinetics
 from oasis_rt.spikes._batch import BASELINE, FLAGS, G1, G2, LAM, NOISE, THRESHOLD
-from oasis_rt.spikes._estimates import Floats
+from oasis_rt.spikes.estimates import Floats
 
 THRESHOLD_SD = 2.0  # the evidence that a spike needs at the default penalty
 SPIKE_COST = 5.0  # of each spike, in the information criterion that chooses the rise time
@@ -36,19 +36,19 @@ class Calibration:
         usable = np.isfinite(y) if weights is None else np.isfinite(y) & (weights > 0)
         samples = usable.sum(axis=1)
         _flag(table, samples == 0, _batch.NO_SAMPLES)
-        _flag(table, (samples > 0) & (samples < _estimates.MIN_SAMPLES), _batch.TOO_SHORT)
+        _flag(table, (samples > 0) & (samples < estimates.MIN_SAMPLES), _batch.TOO_SHORT)
         knots = None
         with np.errstate(all="ignore"):  # rows that fail turn to NaN, and are flagged
             clean = y if usable.all() else np.where(usable, y, np.nan)
             if self.n_knots:
-                knots = _estimates.resting_level(clean, self.n_knots)
-                drift = _estimates.through_knots(knots, y.shape[1])
+                knots = estimates.resting_level(clean, self.n_knots)
+                drift = estimates.through_knots(knots, y.shape[1])
                 y, clean = y - drift, clean - drift
                 table[:, BASELINE] = 0
             if self.find_noise:
-                table[:, NOISE] = _estimates.spectral_noise(clean, weights)
+                table[:, NOISE] = estimates.spectral_noise(clean, weights)
             if self.find_g or self.optimize_g or self.find_lam or self.n_knots:
-                self._first_guess(_estimates.autocovariance(clean), samples, table)
+                self._first_guess(estimates.autocovariance(clean), samples, table)
                 self._refine(y, weights, table, scratch)
         return y, knots
 
@@ -56,7 +56,7 @@ class Calibration:
         return seconds * (self.frame_rate or 30.0)
 
     def _first_guess(self, covariance: Floats, samples: NDArray[np.intp], table: Floats) -> None:
-        correlated = _estimates.is_correlated(covariance, samples)
+        correlated = estimates.is_correlated(covariance, samples)
         # Where the trace may be all noise, ask for evidence that noise gives less than once in it.
         table[:, THRESHOLD] = np.where(correlated, THRESHOLD_SD, np.sqrt(2 * np.log(samples)))
         if self.find_g or self.optimize_g:
@@ -66,12 +66,12 @@ class Calibration:
         table[:, G1], table[:, G2] = math.exp(-1 / self._frames(TYPICAL_DECAY_S)), 0
         if self.optimize_g:
             return
-        g1 = _estimates.yule_walker(covariance, 1)[:, 0]
+        g1 = estimates.yule_walker(covariance, 1)[:, 0]
         limits = np.exp(-1 / np.array(self._decay_limits()))
         table[correlated, G1] = np.clip(g1, *limits)[correlated]
         first_order = correlated
         if self.order == 2:
-            g = _estimates.yule_walker(covariance, 2)
+            g = estimates.yule_walker(covariance, 2)
             valid = correlated & np.array([kinetics.fault_of(*row) is None for row in g.tolist()])
             table[valid, G1 : G2 + 1] = g[valid]
             first_order = correlated & ~valid

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.spikes import _batch, _estimates, kinetics
-from oasis_rt.spikes._estimates import Floats
+from oasis_rt.spikes import _batch, estimates, kinetics
+from oasis_rt.spikes.estimates import Floats
 
 _FAILURES = {
     _batch.NO_SAMPLES: "every sample is missing",
-    _batch.TOO_SHORT: f"fewer than {_estimates.MIN_SAMPLES} samples are too few to estimate from; "
+    _batch.TOO_SHORT: f"fewer than {estimates.MIN_SAMPLES} samples are too few to estimate from; "
     "give g, baseline, and lam or noise",
     _batch.NOT_SOLVED: "the solver failed; the values may be too large",
 }
@@ -59,7 +59,7 @@ class Deconvolution:
             levels = levels + self._drift
         length = self.calcium.shape[-1]
         return self._per_trace(
-            levels if levels.shape[1] == length else _estimates.through_knots(levels, length)
+            levels if levels.shape[1] == length else estimates.through_knots(levels, length)
         )
 
     @property

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from oasis_rt.loop.events import FrameReport, Notice, RunStart
-from oasis_rt.loop.protocols import Source, lag_of
-from oasis_rt.loop.summary import Summary
+from oasis_rt.events import FrameReport, Notice, RunStart
+from oasis_rt.loop.reporting.summary import Summary
+from oasis_rt.protocols import Source, lag_of
 from oasis_rt.result import FrameResult
 from oasis_rt.view import _packing
 from oasis_rt.view._packing import Json, clock, number, pack

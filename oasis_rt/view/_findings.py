@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.files.record import Record
-from oasis_rt.loop._concerns import FrameWatch, about_cells, counted, of_plane
+from oasis_rt.loop.reporting.concerns import FrameWatch, about_cells, counted, of_plane
 from oasis_rt.view._packing import clock, rules_of
 
 MOST_NOTICES = 30

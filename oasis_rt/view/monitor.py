@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from typing import Self
 
 from oasis_rt._checks import whole
-from oasis_rt.loop.events import FrameReport, Notice, RunStart
+from oasis_rt.events import FrameReport, Notice, RunStart
+from oasis_rt.loop.reporting.summary import Tally
 from oasis_rt.loop.rules import OnSpike
-from oasis_rt.loop.summary import Tally
 from oasis_rt.view import _feed
 from oasis_rt.view._packing import Json
 from oasis_rt.view._page import page, to_json

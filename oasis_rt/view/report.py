@@ -11,9 +11,9 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.files._output import check_free, new_file
+from oasis_rt.events import Outcome
+from oasis_rt.files.output import check_free, new_file
 from oasis_rt.files.record import Evidence, Record, open_record
-from oasis_rt.loop.events import Outcome
 from oasis_rt.view import _findings, _packing
 from oasis_rt.view._binning import Bins, pack_series, pack_traces
 from oasis_rt.view._packing import Json, clock, number, pack

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 import oasis_rt as rt
 from oasis_rt._simulation import Simulation
 from oasis_rt.cli.main import main
-from oasis_rt.loop._concerns import FrameWatch
+from oasis_rt.loop.reporting.concerns import FrameWatch
 from oasis_rt.view._findings import findings
 from support.oracle import Oracle
 

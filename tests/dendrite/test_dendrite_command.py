@@ -7,7 +7,7 @@ from scipy.io import loadmat
 
 from oasis_rt import dendrite
 from oasis_rt.cli.main import main
-from oasis_rt.dendrite import _table
+from oasis_rt.dendrite import tables
 from support import needs
 from support.dendrites import simulate
 
@@ -40,7 +40,7 @@ def run(*arguments):
 
 def read(tmp_path, tree, text, **options):
     (tmp_path / "table.txt").write_bytes(text.encode())
-    return _table.read(tmp_path / "table.txt", tree, **options)
+    return tables.read(tmp_path / "table.txt", tree, **options)
 
 
 def test_the_command_writes_the_estimate_and_a_picture(tmp_path, tree, table):

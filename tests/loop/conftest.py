@@ -1,6 +1,6 @@
 import pytest
 
-from oasis_rt.loop import _signals
+from oasis_rt import _signals
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import oasis_rt as rt
-from oasis_rt.loop.summary import Histogram
+from oasis_rt.loop.reporting.summary import Histogram
 from support.rig import LoggingOutput, Rig, ScriptedSource, frame
 
 

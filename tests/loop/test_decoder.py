@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import oasis_rt as rt
-from oasis_rt.loop import _regression
+from oasis_rt.loop.rules import _regression
 from support import needs
 from support.lsl import loopback_only
 from support.rig import Rig, change, frame, frames_with

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 import oasis_rt as rt
+from oasis_rt import _console
 from oasis_rt.firmware_io import open_output
-from oasis_rt.loop import _console
 from oasis_rt.pulse import MeasuredPulse
 from support.far_end import FarEnd, wait_for
 from support.rig import LoggingOutput, Rig, ScriptedSource, frame

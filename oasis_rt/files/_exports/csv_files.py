@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from oasis_rt.files._exports.tables import Table, all_tables, trace_names, trace_pieces
-from oasis_rt.files._output import new_file
+from oasis_rt.files.output import new_file
 from oasis_rt.files.record import Record
 from oasis_rt.files.text import csv_cell
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from oasis_rt.files._output import new_file
+from oasis_rt.files.output import new_file
 
 VERSION = 2
 APPLICATION_ID = int.from_bytes(b"OASr")

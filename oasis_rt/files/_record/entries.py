@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.loop.events import Trigger
+from oasis_rt.events import Trigger
 
 # The fields of `Record.frames`. A value that was not measured is NaN, -1 or "".
 FRAME_FIELDS = np.dtype(

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt.cells.cell import Cell
+from oasis_rt.events import FrameReport, Notice
 from oasis_rt.files._record.database import DOUBLES, ESTIMATE, FLOATS, INTEGERS, SPIKE, Row
-from oasis_rt.loop.events import FrameReport, Notice
 from oasis_rt.pulse import MeasuredPulse
 from oasis_rt.result import CellChange, FrameResult
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.spikes._estimates import MIN_SAMPLES
+from oasis_rt.spikes.estimates import MIN_SAMPLES
 
 Layout = Literal["rows", "columns"]
 

@@ -7,13 +7,13 @@ times that it was free to. That share is set against the one on all other frames
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from oasis_rt.loop._conditions import ROUNDING
-from oasis_rt.loop._plane import Plane
-from oasis_rt.loop.events import Trigger
+from oasis_rt.events import Trigger
 from oasis_rt.loop.rules import Clamp, Rule
-from oasis_rt.loop.safety import LineLimits
+from oasis_rt.loop.rules.conditions import ROUNDING
+from oasis_rt.loop.rules.running import RunningRule
+from oasis_rt.loop.safety.interlock import LineLimits
 
 _HORIZON = 0.5  # seconds after the end of a stimulus within which an echo is looked for
 _MEMORY = 30  # pulses
@@ -21,6 +21,16 @@ _LEAST_SHARE, _LEAST_COUNT = 0.5, 10  # of them that were answered at one delay
 _LEAST_SHARE_AFTER_GAP = 0.8  # the first frame after blanking also shows the rest of any real burst
 _CONTRAST = 3  # times the share on other frames
 _EVIDENCE = 30  # the statistic of a G-test, which chance reaches less than once in ten million
+
+
+class Plane(Protocol):
+    """What is needed here of one of the loop's planes."""
+
+    number: int
+    frame_rate: float
+    period: float
+    tick: int
+    rules: list[RunningRule]
 
 
 class _Stimulus(NamedTuple):

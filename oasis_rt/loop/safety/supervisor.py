@@ -3,8 +3,8 @@
 import dataclasses
 import threading
 
-from oasis_rt.loop._reporter import Reporter, describe
-from oasis_rt.loop.safety import Interlock, LineLimits
+from oasis_rt.loop.reporting.reporter import Reporter, describe
+from oasis_rt.loop.safety.interlock import Interlock, LineLimits
 from oasis_rt.pulse import MeasuredPulse, may_be_high, name_lines
 
 _WATCH_INTERVAL = 0.02  # seconds between looks at the output, frames or no frames

@@ -5,23 +5,22 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from oasis_rt._checks import positive, whole
-from oasis_rt.loop import _setup, _toml
-from oasis_rt.loop._toml import Table, inside, keys_of
+from oasis_rt.events import Observer
+from oasis_rt.loop import _setup
 from oasis_rt.loop.closed_loop import DEFAULT_DEADLINE, ClosedLoop
-from oasis_rt.loop.decoder import Decoder
-from oasis_rt.loop.events import Observer
+from oasis_rt.loop.experiment import _toml
+from oasis_rt.loop.experiment._toml import Table, inside, keys_of
 from oasis_rt.loop.lsl import LslOutlet
-from oasis_rt.loop.protocols import Output, Source
 from oasis_rt.loop.rules import Clamp, Coincidence, Ensemble, OnSpike, Rule
-from oasis_rt.loop.safety import LineLimits
+from oasis_rt.loop.rules.decoder import Decoder
+from oasis_rt.loop.safety import LineLimits, advice
+from oasis_rt.pipeline import Pipeline
+from oasis_rt.protocols import Output, Source
 from oasis_rt.pulse import Pulse
 from oasis_rt.spikes.detector import SpikeDetector
-
-if TYPE_CHECKING:
-    from oasis_rt.pipeline import Pipeline
 
 VERSION = 1
 _INFERENCE = ("trigger", "lag", "indicator", "decay_time", "rise_time")
@@ -61,10 +60,8 @@ class PipelineSettings:
             given = {"indicator": None, "decay_time": None, "rise_time": None} | given
         return dataclasses.replace(self, **given)
 
-    def build(self, **overrides: Any) -> "Pipeline":
+    def build(self, **overrides: Any) -> Pipeline:
         """Each override that is not None wins over the file. `cells` may be a path or the cells."""
-        from oasis_rt.pipeline import Pipeline
-
         given = {name: value for name, value in vars(self.overlaid(**overrides)).items() if value is not None}
         for name in ("frame_rate", "cell_diameter"):
             if name not in given:
@@ -111,7 +108,7 @@ class Experiment(_Safety):
     decoders: Sequence[Decoder] = ()
     lsl_name: str | None = None
 
-    def pipelines(self, **overrides: Any) -> dict[int, "Pipeline"]:
+    def pipelines(self, **overrides: Any) -> dict[int, Pipeline]:
         """A new pipeline for each plane. Each override that is not None wins over the file."""
         return {number: settings.build(**overrides) for number, settings in self.planes.items()}
 
@@ -141,6 +138,15 @@ class Experiment(_Safety):
             decoders=self.decoders,
             observers=[*outlets, *observers],
         )
+
+    def _advice(self, pipelines: Mapping[int, Source]) -> Iterable[str]:
+        """What a loop on these pipelines would warn of at its start."""
+        return advice.about_settings(
+            pipelines, _setup.by_name(self.rules), self._limits_by_line(), self.decoders
+        )
+
+    def _check_pulses(self, output: Output) -> None:
+        _setup.check_pulses(_setup.by_name(self.rules), output)
 
     def _limits_by_line(self) -> dict[int, LineLimits]:
         return {rule.channel: self.limits for rule in self.rules} | dict(self.line_limits)

@@ -1,15 +1,12 @@
 """Settings that are allowed, but are more often a mistake than meant. Each text says what will happen."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
 
-from oasis_rt.loop.protocols import Source
 from oasis_rt.loop.rules import Rule
-from oasis_rt.loop.safety import LineLimits
+from oasis_rt.loop.rules.decoder import Decoder
+from oasis_rt.loop.safety.interlock import LineLimits
+from oasis_rt.protocols import Source
 from oasis_rt.pulse import Pulse, name_lines
-
-if TYPE_CHECKING:
-    from oasis_rt.loop.decoder import Decoder
 
 # Seconds from which a value was probably meant as milliseconds.
 _LONG_WIDTH, _LONG_PERIOD, _LONG_AFTERGLOW = 1.0, 5.0, 5.0
@@ -19,7 +16,7 @@ def about_settings(
     sources: Mapping[int, Source],
     rules: Mapping[str, Rule],
     limits: Mapping[int, LineLimits],
-    decoders: Sequence["Decoder"],
+    decoders: Sequence[Decoder],
 ) -> Iterator[str]:
     for name, rule in rules.items():
         yield from about_pulse(name, rule.channel, rule.pulse, limits[rule.channel])

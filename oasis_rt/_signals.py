@@ -12,7 +12,7 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, Protocol
 
-from oasis_rt.loop import _console
+from oasis_rt import _console
 
 
 def _named(*names: str) -> list[int]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.loop._following import NamedCells
+from oasis_rt.loop.rules.following import NamedCells
 from oasis_rt.pulse import Pulse
 from oasis_rt.result import FrameResult
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt.files._output import new_file
 from oasis_rt.files._traces.source import Traces
+from oasis_rt.files.output import new_file
 from oasis_rt.files.text import csv_cell
-from oasis_rt.spikes._estimates import spectral_noise
-from oasis_rt.spikes._events import find_events
 from oasis_rt.spikes.batch import Deconvolution
+from oasis_rt.spikes.estimates import spectral_noise
+from oasis_rt.spikes.events import find_events
 
 FORMATS = ("csv", "npy", "mat")
 _MATRICES = ("calcium", "spikes", "baseline")

@@ -13,8 +13,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from oasis_rt._checks import finite, non_negative, whole
-from oasis_rt.loop import _conditions
-from oasis_rt.loop._following import cell_ids
+from oasis_rt.loop.rules import conditions
+from oasis_rt.loop.rules.following import cell_ids
 from oasis_rt.pulse import Pulse
 from oasis_rt.result import FrameResult
 
@@ -63,7 +63,7 @@ class Rule(ABC):
         return values | {"kind": self.kind, "pulse": dataclasses.asdict(self.pulse)}
 
     @abstractmethod
-    def _start(self, frame_rate: float) -> _conditions.Condition:
+    def _start(self, frame_rate: float) -> conditions.Condition:
         """Fresh state for one loop."""
 
 
@@ -75,8 +75,8 @@ class OnSpike(Rule):
 
     cells: Sequence[int] | None = None
 
-    def _start(self, frame_rate: float) -> _conditions.Condition:
-        return _conditions.Spike(self.cells)
+    def _start(self, frame_rate: float) -> conditions.Condition:
+        return conditions.Spike(self.cells)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,8 +99,8 @@ class Coincidence(Rule):
         if self.cells is not None and self.at_least > len(self.cells):
             raise ValueError(f"at_least is {self.at_least}, but cells names only {len(self.cells)}")
 
-    def _start(self, frame_rate: float) -> _conditions.Condition:
-        return _conditions.Coinciding(self.cells, self.at_least, self.window * frame_rate)
+    def _start(self, frame_rate: float) -> conditions.Condition:
+        return conditions.Coinciding(self.cells, self.at_least, self.window * frame_rate)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,8 +126,8 @@ class _LevelRule(Rule):
         _one_of("when", self.when, "above", "below")
         non_negative("smoothing", self.smoothing)
 
-    def _level(self, frame_rate: float) -> _conditions.Level:
-        return _conditions.Level(
+    def _level(self, frame_rate: float) -> conditions.Level:
+        return conditions.Level(
             self.cells, self.weights, self.decoded, self.signal, self.smoothing * frame_rate
         )
 
@@ -159,10 +159,10 @@ class Ensemble(_LevelRule):
         if self.reset is not None and self._sign * (finite("reset", self.reset) - self.threshold) > 0:
             raise ValueError(f"reset ({self.reset}) must not be {self.when} the threshold ({self.threshold})")
 
-    def _start(self, frame_rate: float) -> _conditions.Condition:
+    def _start(self, frame_rate: float) -> conditions.Condition:
         reset = self.threshold if self.reset is None else self.reset
         level = self._level(frame_rate)
-        return _conditions.Crossing(level, self._sign, self.threshold, reset, self.hold * frame_rate)
+        return conditions.Crossing(level, self._sign, self.threshold, reset, self.hold * frame_rate)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,8 +181,8 @@ class Clamp(_LevelRule):
         super().__post_init__()
         finite("target", self.target)
 
-    def _start(self, frame_rate: float) -> _conditions.Condition:
-        return _conditions.Beyond(self._level(frame_rate), self._sign, self.target)
+    def _start(self, frame_rate: float) -> conditions.Condition:
+        return conditions.Beyond(self._level(frame_rate), self._sign, self.target)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,5 +207,5 @@ class Custom(Rule):
         name = getattr(self.function, "__qualname__", type(self.function).__name__)
         return super()._settings() | {"function": name}
 
-    def _start(self, frame_rate: float) -> _conditions.Condition:
-        return _conditions.Calling(self.function, self.cells)
+    def _start(self, frame_rate: float) -> conditions.Condition:
+        return conditions.Calling(self.function, self.cells)

@@ -5,11 +5,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from oasis_rt._checks import non_negative, positive
-from oasis_rt.loop.events import Outcome, Trigger
-from oasis_rt.loop.protocols import Output
+from oasis_rt.events import Outcome, Trigger
+from oasis_rt.loop.rules.running import Request
+from oasis_rt.protocols import Output
 from oasis_rt.pulse import Pulse
 
 _ROUNDING = 1e-9  # seconds
@@ -49,14 +49,6 @@ class LineLimits:
             raise ValueError(f"max_duty is a share of the time, at most 1, not {self.max_duty}")
         if not isinstance(self.light, bool):
             raise TypeError(f"light must be true or false, not {self.light!r}")
-
-
-class Request(NamedTuple):
-    rule: str
-    line: int
-    pulse: Pulse
-    cells: tuple[int, ...]
-    draw_sham: Callable[[], bool]
 
 
 class _Gate:

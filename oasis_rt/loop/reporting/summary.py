@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from oasis_rt.loop._concerns import SEARCH_TIME, FrameWatch, about_cells, of_plane
-from oasis_rt.loop.events import FrameReport, Handling, Outcome
-from oasis_rt.loop.protocols import Source
+from oasis_rt.events import FrameReport, Handling, Outcome
+from oasis_rt.loop.reporting.concerns import SEARCH_TIME, FrameWatch, about_cells, of_plane
 from oasis_rt.loop.rules import Rule
+from oasis_rt.protocols import Source
 from oasis_rt.pulse import MeasuredPulse
 
 _SHORTEST = 1e-6  # seconds

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt._checks import non_negative, positive, whole
-from oasis_rt.files._output import new_file
+from oasis_rt.files.output import new_file
 from oasis_rt.files.text import read_lines
-from oasis_rt.loop._following import NamedCells, cell_ids
-from oasis_rt.loop._regression import FOLDS, Filters, Floats, fit_ridge
+from oasis_rt.loop.rules._regression import FOLDS, Filters, Floats, fit_ridge
+from oasis_rt.loop.rules.following import NamedCells, cell_ids
 from oasis_rt.result import FrameResult
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from oasis_rt._checks import import_extra
 from oasis_rt._simulation import Simulation
 from oasis_rt.cells.cell import OUTLINE_LEVEL
-from oasis_rt.files._output import new_file
+from oasis_rt.files.output import new_file
 from oasis_rt.files.record import Record
 from oasis_rt.view._packing import grey_levels
 

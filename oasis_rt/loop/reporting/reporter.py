@@ -6,9 +6,9 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from oasis_rt.loop import _console
-from oasis_rt.loop.events import FrameReport, Notice, NoticeKind, Observer, RunStart
-from oasis_rt.loop.summary import Tally
+from oasis_rt import _console
+from oasis_rt.events import FrameReport, Notice, NoticeKind, Observer, RunStart
+from oasis_rt.loop.reporting.summary import Tally
 from oasis_rt.pulse import MeasuredPulse
 
 log = logging.getLogger("oasis_rt.loop")
