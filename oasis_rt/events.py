@@ -1,5 +1,6 @@
 """What a closed loop tells its observers: how it starts, each frame, and notices in between."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
@@ -88,6 +89,21 @@ class Notice:
     frames: int  # how many frames the loop had reported, over all planes
 
 
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Mark:
+    """An event from outside, such as a reward, as it falls among the frames of one plane.
+
+    `frame` is the index of the first frame whose exposure ended after it, even if that frame never came.
+    """
+
+    name: str
+    plane: int
+    frame: int
+    time: float  # frame time: frame / frame rate
+    received: float  # when it happened, on the clock of `FrameReport.received`
+    value: float = math.nan  # such as the trial's number
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, slots=True)
 class RunStart:
     """What an observer is told before its first frame.
@@ -113,7 +129,8 @@ class Observer(Protocol):
     An observer that raises in either is reported and gets no further call but `close`.
 
     An observer may have a `fault` attribute: None, or a text that the loop reports once as a warning. It may
-    have a method `pulse_measured`, which gets a `MeasuredPulse` for each pulse that the host has timed.
+    have a method `pulse_measured`, which gets a `MeasuredPulse` for each pulse that the host has timed, and
+    a method `marked`, which gets each `Mark`.
     """
 
     def start(self, run: RunStart) -> None: ...

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from oasis_rt._checks import whole
 from oasis_rt.cells.cell import Cell, CellSet
-from oasis_rt.events import Notice
+from oasis_rt.events import Mark, Notice
 from oasis_rt.files._record import blocks, database
 from oasis_rt.files._record.database import DOUBLES, FLOATS, INTEGERS
 from oasis_rt.files._record.entries import (
@@ -29,7 +29,7 @@ from oasis_rt.pulse import Pulse
 __all__ = ["Evidence", "Record", "RecordedChange", "RecordedTrigger", "Traces", "open_record"]
 
 # Tables that only grow, in the order of events, each with the version that brought it.
-_LOGS = {"changes": 1, "triggers": 1, "notices": 1, "pulses": 2}
+_LOGS = {"changes": 1, "triggers": 1, "notices": 1, "pulses": 2, "marks": 2}
 _LATER_FIELDS = {"focus": 2}  # of `frames`, likewise
 
 
@@ -228,6 +228,17 @@ class Record:
                 for kind, message, received, frames in db.execute(query, (self._last_row["notices"],))
             ]
 
+    def marks(self, name: str | None = None) -> list[Mark]:
+        """The marks from outside in order, or those of this `name`. Each has an entry in each plane."""
+        if "marks" not in self._last_row:
+            return []
+        query = """
+            SELECT name, plane, frame, time, received, value FROM marks
+            WHERE rowid <= ? ORDER BY received, plane, rowid"""
+        with database.reading(self.path) as db:
+            marks = [_mark(*row) for row in db.execute(query, (self._last_row["marks"],))]
+        return [mark for mark in marks if mark.plane in self.planes and name in (None, mark.name)]
+
     def evidence(self, cell: int) -> Evidence | None:
         """The frames that gave a survey this cell, or None if the record does not say."""
         columns, plane = "frames, crop_frames, y, x, height, width, crops", self._plane
@@ -300,6 +311,11 @@ def _cell(cell_id: int, quality: float | None, *stored: Any) -> Cell:
         frame_shape=(frame_height, frame_width),
         quality=math.nan if quality is None else quality,
     )
+
+
+def _mark(name: str, plane: int, frame: int, time: float, received: float, value: float | None) -> Mark:
+    value = math.nan if value is None else value
+    return Mark(name=name, plane=plane, frame=frame, time=time, received=received, value=value)
 
 
 def _trigger(plane: int, frame: int, time: float, latency: float | None, *stored: Any) -> RecordedTrigger:

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from oasis_rt._version import __version__
-from oasis_rt.events import FrameReport, Notice, RunStart
+from oasis_rt.events import FrameReport, Mark, Notice, RunStart
 from oasis_rt.files._record import database
 from oasis_rt.files._record.rows import Rows
 from oasis_rt.protocols import Deconvolving, Source, lag_of
@@ -22,7 +22,7 @@ SNAPSHOT_INTERVAL = 5.0  # seconds between copies of the footprints and the mean
 BACKLOG_BYTES = 64 * 2**20  # waiting in memory; notices, triggers and cell changes may take as much again
 BATCH = 256  # events in one transaction, which bounds how long the writer keeps the GIL
 
-Event = FrameReport | Notice | MeasuredPulse
+Event = FrameReport | Notice | MeasuredPulse | Mark
 
 
 class Recorder:
@@ -81,6 +81,9 @@ class Recorder:
 
     def pulse_measured(self, pulse: MeasuredPulse) -> None:
         self._enqueue(pulse, 200, precious=True)
+
+    def marked(self, mark: Mark) -> None:
+        self._enqueue(mark, 200 + len(mark.name), precious=True)
 
     def close(self) -> None:
         """Write what is left, and fold the log into the file."""
@@ -152,6 +155,8 @@ class Recorder:
                     self._rows.add_notice(event)
                 elif isinstance(event, MeasuredPulse):
                     self._rows.add_pulse(event)
+                elif isinstance(event, Mark):
+                    self._rows.add_mark(event)
             if self.dropped != self._dropped_on_file:
                 self._dropped_on_file = self.dropped
                 self._rows.add_info(unrecorded=self._dropped_on_file)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from oasis_rt.events import FrameReport, Handling, Trigger
+from oasis_rt.loop._marks import Marks
 from oasis_rt.loop._passage import Passage
 from oasis_rt.loop._placement import Placement
 from oasis_rt.loop._plane import Plane
@@ -31,6 +32,7 @@ class FramePath:
     ) -> None:
         self.planes = planes
         self.placement = Placement(planes, supervisor, deadline)
+        self.marks = Marks(planes, supervisor.reporter)
         self.decoded = {name: math.nan for plane in planes.values() for name in plane.decoded_names}
         self._supervisor, self._clock = supervisor, clock
         self._interlock, self._reporter = supervisor.interlock, supervisor.reporter
@@ -182,6 +184,7 @@ class FramePath:
         if passage.behind:
             self._reporter.tally.out_of_order += 1
         else:
+            self.marks.frame(report)
             self._reporter.frame(report)
         return report
 

@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any, Self
 
 from oasis_rt import _console, _signals
-from oasis_rt._checks import positive
+from oasis_rt._checks import finite, non_negative, positive
 from oasis_rt.events import FrameReport, Notice, Observer, RunStart
 from oasis_rt.files.recorder import Recorder
 from oasis_rt.loop import _setup
@@ -157,6 +157,19 @@ class ClosedLoop:
                 self.disarm("the frame callback was interrupted")
                 raise
 
+    def mark(self, name: str, value: float | None = None, *, age: float = 0.0) -> None:
+        """Record an event from outside, such as a trial's start, that happened `age` seconds ago.
+
+        It gets the first frame whose exposure ends after it, in each plane. It never waits for a frame, and
+        is ignored once the loop is closed.
+        """
+        moment = self._clock() - self._reporter.origin - non_negative("age", age)
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"a mark's name must be a text that is not empty, not {name!r}")
+        number = math.nan if value is None else finite("a mark's value", value)
+        if not self.closed:
+            self._path.marks.add(name, number, moment)
+
     def start_acquisition(self, *, frame_rate: float | None = None) -> None:
         """Say that the microscope starts, so that frame numbers and timestamps begin again.
 
@@ -267,6 +280,7 @@ class ClosedLoop:
             self._supervisor.close()  # at once, even if a frame is stuck in a user's rule
         finally:
             with self._frame_lock:
+                self._path.marks.close()
                 self._reporter.close()
             _signals.release(self)
             diversion.restore()

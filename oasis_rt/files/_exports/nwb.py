@@ -28,11 +28,13 @@ _TRACES = {
     "spikes": "The spikes of each cell",
     "deconvolved": "The spikes that online OASIS inferred for each cell, at the frames that they describe",
 }
+_RENAMED = {"index": "frame", "name": "label"}  # columns that would be taken for the table's own
 _DESCRIPTIONS = {
     "pulses": "Each pulse that the host timed: when it rose, and its width as asked and as measured",
     "frames": "Each frame's timing in seconds, shift in pixels, change of focus, and how it was handled",
     "events": "The spikes that fired",
     "changes": "Cells added, merged, split or removed, by id",
+    "marks": "Events from outside, each with the first frame whose exposure ended after it",
     "notices": "Faults, warnings and changes of state",
 }
 
@@ -77,7 +79,7 @@ def write(record: Record, path: Path, metadata: Mapping[str, str]) -> None:
 def _columns(pynwb: Any, table: Table) -> list[Any]:
     return [
         pynwb.core.VectorData(
-            name="frame" if name == "index" else name,  # pandas would take it for the table's own
+            name=_RENAMED.get(name, name),
             description=name.replace("_", " "),
             data=[text.replace("\0", "") for text in column.tolist()]
             if column.dtype.kind == "U"

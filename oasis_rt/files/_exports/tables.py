@@ -11,6 +11,7 @@ from oasis_rt.files.record import Record, Traces
 Table = dict[str, NDArray[Any]]
 
 _VALUES_AT_ONCE = 2**21
+_MARK_COLUMNS = {"frame": int, "time": float, "received": float, "name": str, "value": float}
 
 
 def trace_names(record: Record) -> list[str]:
@@ -27,7 +28,7 @@ def trace_pieces(record: Record) -> Iterator[Traces]:
 
 
 def all_tables(record: Record) -> dict[str, Table]:
-    fired, triggers = record.spikes(), record.triggers
+    fired, triggers, marks = record.spikes(), record.triggers, record.marks()
     pulses = {name: record.pulses[name] for name in record.pulses.dtype.names or ()}
     return {
         "frames": {name: record.frames[name] for name in record.frames.dtype.names or ()},
@@ -44,6 +45,7 @@ def all_tables(record: Record) -> dict[str, Table]:
         "changes": _columns(record.changes, frame=int, kind=str, before=tuple, after=tuple),
         "notices": _columns(record.notices, frames=int, received=float, kind=str, message=str),
         **({"pulses": pulses} if len(record.pulses) else {}),
+        **({"marks": _columns(marks, **_MARK_COLUMNS)} if marks else {}),
     }
 
 

@@ -50,6 +50,7 @@ CREATE TABLE triggers (
     pulse_width REAL, pulse_count INTEGER, pulse_period REAL);
 CREATE TABLE pulses (line INTEGER, rose REAL, asked REAL, width REAL);
 CREATE TABLE notices (kind TEXT, message TEXT, received REAL, frames INTEGER);
+CREATE TABLE marks (name TEXT, plane INTEGER, frame INTEGER, time REAL, received REAL, value REAL);
 CREATE TABLE evidence (
     plane INTEGER, cell INTEGER, frames BLOB, crop_frames BLOB,
     y INTEGER, x INTEGER, height INTEGER, width INTEGER, crops BLOB, PRIMARY KEY (plane, cell));

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt.cells.cell import Cell
-from oasis_rt.events import FrameReport, Notice
+from oasis_rt.events import FrameReport, Mark, Notice
 from oasis_rt.files._record.database import DOUBLES, ESTIMATE, FLOATS, INTEGERS, SPIKE, Row
 from oasis_rt.pulse import MeasuredPulse
 from oasis_rt.result import CellChange, FrameResult
@@ -60,6 +60,10 @@ class Rows:
 
     def add_pulse(self, pulse: MeasuredPulse) -> None:
         self.tables["pulses"].append((int(pulse.line), *map(float, (pulse.rose, pulse.asked, pulse.width))))
+
+    def add_mark(self, mark: Mark) -> None:
+        numbers = map(float, (mark.time, mark.received, mark.value))
+        self.tables["marks"].append((_text(mark.name), int(mark.plane), int(mark.frame), *numbers))
 
     def add_reports(self, reports: Iterable[FrameReport]) -> None:
         runs: dict[int, list[FrameReport]] = {}  # by plane: consecutive frames with the same cells

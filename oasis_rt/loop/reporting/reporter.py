@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 
 from oasis_rt import _console
-from oasis_rt.events import FrameReport, Notice, NoticeKind, Observer, RunStart
+from oasis_rt.events import FrameReport, Mark, Notice, NoticeKind, Observer, RunStart
 from oasis_rt.loop.reporting.summary import Tally
 from oasis_rt.pulse import MeasuredPulse
 
@@ -15,7 +15,7 @@ log = logging.getLogger("oasis_rt.loop")
 
 _LEVELS = {"fault": logging.ERROR, "warning": logging.WARNING}
 _KEPT = 1000  # notices, and topics that have been warned of
-_WAITING = 100_000  # notices and pulses that an observer which hangs has kept from the others
+_WAITING = 100_000  # notices, pulses and marks that an observer which hangs has kept from the others
 
 
 def describe(error: BaseException) -> str:
@@ -32,7 +32,7 @@ class Reporter:
         self._clock = clock
         self._lock = threading.RLock()  # held while observers are called
         self._books = threading.RLock()  # and for the rest, briefly
-        self._waiting: deque[tuple[str, Notice | MeasuredPulse]] = deque(maxlen=_WAITING)
+        self._waiting: deque[tuple[str, Notice | MeasuredPulse | Mark]] = deque(maxlen=_WAITING)
         self._attached: list[Observer] = []
         self._listening: tuple[Observer, ...] = ()
         self._warned: dict[object, None] = {}  # a set that remembers its order
@@ -57,6 +57,10 @@ class Reporter:
         with self._books:
             self.tally.add_pulse(pulse)
             self._waiting.append(("pulse_measured", pulse))
+        self._deliver()
+
+    def mark(self, mark: Mark) -> None:
+        self._waiting.append(("marked", mark))
         self._deliver()
 
     def notice(self, kind: NoticeKind, message: str, error: BaseException | None = None) -> None:
@@ -100,10 +104,10 @@ class Reporter:
             finally:
                 self._lock.release()
 
-    def _tell(self, method: str, event: FrameReport | Notice | MeasuredPulse) -> None:
+    def _tell(self, method: str, event: FrameReport | Notice | MeasuredPulse | Mark) -> None:
         for observer in self._listening:
             try:
-                if method != "pulse_measured" or hasattr(observer, method):
+                if method in ("frame", "notice") or hasattr(observer, method):
                     getattr(observer, method)(event)
             except Exception as error:
                 self._listening = tuple(other for other in self._listening if other is not observer)
