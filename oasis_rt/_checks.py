@@ -4,6 +4,9 @@ import importlib
 import math
 import numbers
 from types import ModuleType
+from typing import Any, Literal
+
+Polarity = Literal["positive", "negative"]  # whether activity raises the signal or lowers it
 
 
 def finite(name: str, value: float) -> float:
@@ -24,6 +27,21 @@ def non_negative(name: str, value: float) -> float:
     if finite(name, value) < 0:
         raise ValueError(f"{name} must not be negative, but is {value}")
     return float(value)
+
+
+def size(name: str, value: Any) -> float | tuple[float, float]:
+    """One length, or a pair of them."""
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        if len(value) != 2:
+            raise ValueError(f"{name} must be a number, or a pair for rows and columns, not {value!r}")
+        return positive(name, value[0]), positive(name, value[1])
+    return positive(name, value)
+
+
+def polarity(value: Any) -> Polarity:
+    if not isinstance(value, str) or value not in ("positive", "negative"):
+        raise ValueError(f'polarity must be "positive" or "negative", not {value!r}')
+    return "positive" if value == "positive" else "negative"
 
 
 def whole(name: str, value: int, *, minimum: int = 0) -> int:

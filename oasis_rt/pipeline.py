@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
+from oasis_rt._checks import Polarity
+from oasis_rt._front import Diameter, Front, Image, OuterCells, checked_diameter
+from oasis_rt._gauges import Gauges
 from oasis_rt._stages import Settings, Stages
-from oasis_rt.cells.cell import CellSet
+from oasis_rt.cells.cell import CellChange, CellSet
 from oasis_rt.cells.known import KnownCells
-from oasis_rt.cells.population import Population
 from oasis_rt.files.rois import load_cells
 from oasis_rt.imaging.activity import warm_up_frames
 from oasis_rt.imaging.registration import Alignment, check_frame
-from oasis_rt.result import FrameResult, FrameStatus, unseen_result
+from oasis_rt.result import Candidate, CloseUp, FrameResult, FrameStatus, unseen_result
 from oasis_rt.spikes.detector import DEFAULT_FALSE_TRIGGERS_PER_MINUTE, SpikeDetector, TriggerMethod
-
-SMALLEST_DIAMETER = 3.0  # pixels; a smaller cell cannot be told from a hot pixel
 
 
 class Pipeline:
@@ -27,7 +27,8 @@ class Pipeline:
 
     Args:
         frame_rate: Frames per second of this plane.
-        cell_diameter: Of a typical cell body, in pixels.
+        cell_diameter: Of a typical cell body, in pixels. Where pixels are not square, a pair: the rows
+            and the columns that it spans.
         cells: Cells to start from: a mask stack (ids from 0), a label image (ids are the labels), a
             mapping from id to mask, a sparse matrix of pixels by cells in C order, a file that
             `load_cells` reads, or an earlier run's cells, whose mean image the frames are aligned to.
@@ -40,6 +41,9 @@ class Pipeline:
         lag: Frames by which `deconvolved` is late. By default about 0.17 s.
         indicator: A name such as "GCaMP6s". Or give `decay_time`, and perhaps `rise_time`, in seconds.
             Without them the kinetics are learnt.
+        polarity: "negative" if cells get darker when they are active.
+        dark_level: What a pixel reads without light, for dF/F. By default it is found from the noise.
+        pixel_size: In micrometres, or a pair for rows and columns. It serves only for scale bars.
         threads: For solving patches. The results do not depend on it.
 
     Call `process` and `skip` from one thread at a time. `cells` and `mean_image` may be read from any.
@@ -49,7 +53,7 @@ class Pipeline:
         self,
         *,
         frame_rate: float,
-        cell_diameter: float,
+        cell_diameter: Diameter,
         cells: Any = None,
         discover: bool = True,
         motion_correction: bool = True,
@@ -60,11 +64,20 @@ class Pipeline:
         indicator: str | None = None,
         decay_time: float | None = None,
         rise_time: float | None = None,
+        polarity: Polarity = "positive",
+        dark_level: float | None = None,
+        pixel_size: float | tuple[float, float] | None = None,
         threads: int = 1,
     ) -> None:
+        self._optics: dict[str, Any] = {
+            "cell_diameter": checked_diameter(cell_diameter),
+            "polarity": _checks.polarity(polarity),
+            "dark_level": None if dark_level is None else _checks.finite("dark_level", dark_level),
+            "pixel_size": None if pixel_size is None else _checks.size("pixel_size", pixel_size),
+        }
         self._settings = Settings(
             frame_rate=_checks.positive("frame_rate", frame_rate),
-            cell_diameter=_checks.positive("cell_diameter", cell_diameter),
+            cell_diameter=float(np.min(self.cell_diameter)),
             discover=_checks.flag("discover", discover),
             motion_correction=_checks.flag("motion_correction", motion_correction),
             keep_dendrites=_checks.flag("keep_dendrites", keep_dendrites),
@@ -73,10 +86,6 @@ class Pipeline:
             ),
             threads=_checks.whole("threads", threads, minimum=1),
         )
-        if cell_diameter < SMALLEST_DIAMETER:
-            raise ValueError(
-                f"cell_diameter must be at least {SMALLEST_DIAMETER:g} pixels, not {cell_diameter}"
-            )
         if cells is None and not discover:
             raise ValueError("discover=False needs cells to start from: there would be none to follow")
         self._known = KnownCells(load_cells(cells) if isinstance(cells, str | os.PathLike) else cells)
@@ -91,6 +100,8 @@ class Pipeline:
             0, frame_rate=frame_rate, false_triggers_per_minute=false_triggers_per_minute, **self._inference
         )
         self._stages: Stages | None = None
+        self._frame: NDArray[Any] | None = None  # between its analysis and learning
+        self._projecting = False
         self._ids, self._slots = np.zeros(0, np.int64), np.zeros(0, np.intp)
         self._alignment = Alignment((0.0, 0.0), float("nan"), True)
         self._n_frames = 0
@@ -100,13 +111,13 @@ class Pipeline:
         return self._settings.frame_rate
 
     @property
-    def cell_diameter(self) -> float:
-        return self._settings.cell_diameter
+    def cell_diameter(self) -> Diameter:
+        return self._optics["cell_diameter"]
 
     @property
     def frame_shape(self) -> tuple[int, int] | None:
         """Fixed by the first frame."""
-        return None if self._stages is None else self._stages.registration.frame_shape
+        return None if self._stages is None else self._front.frame_shape
 
     @property
     def n_frames(self) -> int:
@@ -125,16 +136,19 @@ class Pipeline:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return dataclasses.asdict(self._settings) | self._inference | {"lag": self.lag}
+        return dataclasses.asdict(self._settings) | self._optics | self._inference | {"lag": self.lag}
 
     @property
     def cells(self) -> CellSet:
         """The cells as they are now, with the mean image as their template."""
         if self._stages is None:
             return self._known.cells
-        mean = self.mean_image
-        featureless = self._settings.motion_correction and not self._stages.is_landmark(mean)
-        return CellSet(self._stages.population.cells(), template=mean, featureless=featureless)
+        mean, cells = self._stages.registration.mean_image(), self._stages.population.cells()
+        return CellSet(
+            map(self._outer.of, cells) if self._front.is_stretched else cells,
+            template=None if mean is None else self._front.image_out(mean),
+            featureless=self._settings.motion_correction and not self._stages.is_landmark(mean),
+        )
 
     @property
     def _awaits_cells(self) -> bool:
@@ -144,7 +158,15 @@ class Pipeline:
     @property
     def mean_image(self) -> NDArray[np.float32] | None:
         """The running mean of the registered frames."""
-        return None if self._stages is None else self._stages.registration.mean_image()
+        mean = None if self._stages is None else self._stages.registration.mean_image()
+        return None if mean is None else self._front.image_out(mean)
+
+    @property
+    def dark_level(self) -> float:
+        """As given, or as found so far; NaN while it is unknown."""
+        if self._optics["dark_level"] is not None:
+            return self._optics["dark_level"]
+        return float("nan") if self._stages is None else self._gauges.resting.dark_level
 
     def process(
         self, frame: ArrayLike, *, on_result: Callable[[FrameResult], object] | None = None
@@ -158,16 +180,42 @@ class Pipeline:
 
     def _analyse(self, frame: ArrayLike) -> FrameResult:
         """Register, fit and infer spikes: the half of `process` that a trigger waits for."""
-        frame = check_frame(frame, self.frame_shape)
-        if self._stages is None:
-            self._stages = Stages(self._known.for_frames(frame.shape), frame.shape, self._settings)
-        self._alignment = self._stages.registration.align(frame)
-        return self._report(self._stages.demix() if self._alignment.ok else "unregistered")
+        frame = self._frame = check_frame(frame, self.frame_shape)
+        stages = self._stages or self._begin(frame.shape)
+        self._alignment = stages.registration.align(self._front.frame_in(frame))
+        return self._report(stages.demix() if self._alignment.ok else "unregistered")
 
     def _learn(self, result: FrameResult) -> None:
         """The other half, which a closed loop calls once the frame's pulses have left."""
-        if self._stages is not None and result.status == "ok":
+        frame, self._frame = self._frame, None
+        if self._stages is not None and frame is not None and result.status == "ok":
             self._stages.learn(result.index)
+            self._gauges.learn(frame, projecting=self._projecting)
+
+    def _begin(self, shape: tuple[int, int]) -> Stages:
+        front = self._front = Front(shape, self.cell_diameter, self._optics["polarity"])
+        given = self._known.for_frames(shape)
+        inner = front.cells_in(given)
+        stages = Stages(
+            inner, front.shape, dataclasses.replace(self._settings, cell_diameter=front.cell_diameter)
+        )
+        self._outer = OuterCells(front, inner, given)
+        self._gauges = Gauges(
+            stages, front, frame_rate=self.frame_rate, dark_level=self._optics["dark_level"]
+        )
+        self._stages = stages  # last, since other threads take it for the sign that all is there
+        return stages
+
+    def _start_projecting(self) -> None:
+        """For a record: only then are the images that `_projections` gives worth their time."""
+        self._projecting = True
+
+    def _projections(self) -> dict[str, Image]:
+        return {} if self._stages is None else self._gauges.projections()
+
+    def _close_up(self, row: int) -> CloseUp | None:
+        """Of the last frame, which must have been "ok", around the cell in this row of its result."""
+        return self._gauges.close_up(row)
 
     def skip(self, count: int = 1) -> FrameResult:
         """Let frames pass unseen: dropped, or lit by a stimulus. Returns the last one's result."""
@@ -187,7 +235,7 @@ class Pipeline:
         stages = self._stages
         changes = () if stages is None else stages.population.take_changes()
         if stages is not None and changes:
-            self._follow(stages.population)
+            changes = self._follow(stages, changes)
         fluorescence = unseen = np.full(self._ids.size, np.nan)
         ready, focus = False, float("nan")
         if stages is not None and status == "ok":
@@ -197,6 +245,11 @@ class Pipeline:
         fired = detection.fired
         if stages is not None and ready:
             fired = stages.doubt.confirm(fired, self._slots, self._n_frames)
+        shift = self._alignment.shift
+        candidates = stages.candidates() if stages is not None and ready else ()
+        if stages is not None and (front := self._front).is_stretched:
+            shift = front.shift_out(shift)
+            candidates = tuple(Candidate(front.position_out(c.centre), c.activity) for c in candidates)
         self._n_frames += 1
         return FrameResult(
             index=self._n_frames - 1,
@@ -207,16 +260,17 @@ class Pipeline:
             fired=fired,
             deconvolved=detection.deconvolved,
             lag=self._detector.lag,
-            shift=self._alignment.shift,
+            shift=shift,
             registration_quality=float("nan") if status == "skipped" else self._alignment.quality,
             focus=focus,
             changes=changes,
-            candidates=stages.candidates() if stages is not None and ready else (),
+            candidates=candidates,
+            resting=None if stages is None else self._gauges.resting,
         )
 
-    def _follow(self, population: Population) -> None:
-        """Give the detector the population's cells. They keep their order, and new ones come last."""
-        ids, self._slots = population.roster()
+    def _follow(self, stages: Stages, changes: tuple[CellChange, ...]) -> tuple[CellChange, ...]:
+        """Take the population's cells, which keep their order. Return the changes in the user's pixels."""
+        ids, self._slots = stages.population.roster()
         n_kept = self._ids.size
         if not np.array_equal(ids[:n_kept], self._ids):
             gone = np.flatnonzero(np.isin(self._ids, ids, invert=True))
@@ -225,3 +279,5 @@ class Pipeline:
         self._detector.add(ids.size - n_kept, baseline=0.0, noise=1.0)
         ids.flags.writeable = False
         self._ids = ids
+        self._gauges.follow(self._slots, n_kept)
+        return self._outer.changes(changes) if self._front.is_stretched else changes

@@ -3,9 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Protocol, runtime_checkable
 
+import numpy as np
+from numpy.typing import NDArray
+
 from oasis_rt.cells.cell import CellSet
 from oasis_rt.pulse import Pulse
-from oasis_rt.result import FrameResult
+from oasis_rt.result import CloseUp, FrameResult
 
 Delivery = Literal["sent", "late", "busy", "port fault", "closed"]
 
@@ -43,6 +46,17 @@ class Deconvolving(Protocol):
 
     def pending(self) -> list[FrameResult]:
         """The results that `lag` skipped frames would give. Changes nothing."""
+
+
+@runtime_checkable
+class Picturing(Protocol):
+    """A source that gives a record more pictures than the mean, as a `Pipeline` does."""
+
+    def _start_projecting(self) -> None: ...
+
+    def _projections(self) -> dict[str, NDArray[np.float32]]: ...
+
+    def _close_up(self, row: int) -> CloseUp | None: ...
 
 
 def lag_of(source: Source) -> int | None:

@@ -1,5 +1,6 @@
 """Options that several commands share, so that each is spelt and explained once."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,6 +15,21 @@ DEFAULT_FOLDER = Path("oasis-rt-results")
 
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 _INDEX = click.IntRange(min=0)
+
+
+class _Size(click.ParamType):
+    """One length, or two as in 12x5. A comma could be a decimal mark, so it parts nothing."""
+
+    name = "size"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        parts: list[Any] = re.split("[xX]", str(value))
+        if len(parts) > 2 or "," in str(value):
+            self.fail(
+                f"{value!r} is neither a number, such as 12.5, nor rows x columns, such as 12x5", param, ctx
+            )
+        lengths = tuple(_POSITIVE.convert(part, param, ctx) for part in parts)
+        return lengths if len(lengths) == 2 else lengths[0]
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -34,11 +50,29 @@ movie_options = _together(
     click.option("--axes", metavar="LETTERS", help="Of an array, if not TYX: such as YXT or TZCYX."),
 )
 
+polarity_option = click.option(
+    "--polarity",
+    type=click.Choice(["positive", "negative"]),
+    help="Negative if activity lowers the signal.  [default: positive]",
+)
+
+dark_level_option = click.option(
+    "--dark-level",
+    type=float,
+    metavar="VALUE",
+    help="What a pixel reads without light, for dF/F.  [default: found from the noise]",
+)
+
 imaging_options = _together(
     click.option(
         "--frame-rate", type=_POSITIVE, metavar="HZ", help="Of one plane, if the source does not say."
     ),
-    click.option("--cell-diameter", type=_POSITIVE, metavar="PIXELS", help="Of a typical cell body."),
+    click.option(
+        "--cell-diameter",
+        type=_Size(),
+        metavar="PIXELS",
+        help="Of a typical cell body; as rows x columns, such as 12x5, if pixels are not square.",
+    ),
     click.option("--no-motion-correction", is_flag=True, help="For frames that are already aligned."),
 )
 
@@ -70,6 +104,11 @@ loop_options = _together(
         "--lag", type=_INDEX, metavar="FRAMES", help="Of OASIS's estimate.  [default: about 0.17 s]"
     ),
     kinetics_options,
+    polarity_option,
+    dark_level_option,
+    click.option(
+        "--pixel-size", type=_Size(), metavar="UM", help="For scale bars, if the source does not say."
+    ),
     click.option("--threads", type=click.IntRange(min=1), metavar="N", help="For demixing.  [default: 1]"),
     click.option(
         "--experiment",

@@ -33,7 +33,10 @@ class LoopOptions:
     """The values of `imaging_options` and `loop_options`."""
 
     frame_rate: float | None = None
-    cell_diameter: float | None = None
+    cell_diameter: float | tuple[float, float] | None = None
+    polarity: str | None = None
+    dark_level: float | None = None
+    pixel_size: float | tuple[float, float] | None = None
     no_motion_correction: bool = False
     cells: Path | None = None
     frozen: bool = False
@@ -60,6 +63,9 @@ class LoopOptions:
         settings = _given(
             frame_rate=self.frame_rate,
             cell_diameter=self.cell_diameter,
+            polarity=self.polarity,
+            dark_level=self.dark_level,
+            pixel_size=self.pixel_size,
             cells=self.cells,
             trigger=self.trigger,
             lag=self.lag,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt import _checks
-from oasis_rt.cli._options import kinetics_options
+from oasis_rt.cli._options import kinetics_options, polarity_option
 from oasis_rt.files.deconvolved import FORMATS, check_size, result_paths, write_results
 from oasis_rt.files.output import check_free
 from oasis_rt.files.traces import NEUROPIL, Traces, read_traces
@@ -47,6 +47,7 @@ _READER_OPTIONS = (
     help="Of the events in spike_times.csv.",
 )
 @kinetics_options
+@polarity_option
 @click.option("--order", type=click.IntRange(1, 2), help="Fit no rise time (1), or always one (2).")
 @click.option("--s-min", type=_NOT_NEGATIVE, metavar="SIZE", help="Smallest spike, in the traces' units.")
 @click.option("--constrain-noise", is_flag=True, help="Find the sparsest fit that is within the noise.")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from oasis_rt.cli._options import dark_level_option
 from oasis_rt.files.export import FORMATS, export_record
 from oasis_rt.files.record import open_record
 
@@ -15,6 +16,7 @@ from oasis_rt.files.record import open_record
     "--format", "form", type=click.Choice(list(FORMATS)), help="In place of OUTPUT: write beside RECORD."
 )
 @click.option("--plane", type=int, help="The plane to export, if the record has several.")
+@dark_level_option
 @click.option("--overwrite", is_flag=True, help="Replace existing files.")
 @click.option("--subject-id", help="For NWB: the animal's name.")
 @click.option("--species", help='For NWB: in Latin, such as "Mus musculus".')
@@ -27,6 +29,7 @@ def command(
     output: Path | None,
     form: str | None,
     plane: int | None,
+    dark_level: float | None,
     overwrite: bool,
     **metadata: str | None,
 ) -> None:
@@ -41,5 +44,8 @@ def command(
     elif form is not None and output.suffix.lower() != FORMATS[form]:
         raise click.UsageError(f"The name of a file in the format {form} must end in {FORMATS[form]}.")
     given = {name: value for name, value in metadata.items() if value is not None}
-    for path in export_record(open_record(record, plane=plane), output, metadata=given, overwrite=overwrite):
+    opened = open_record(record, plane=plane, dark_level=dark_level)
+    for path in export_record(opened, output, metadata=given, overwrite=overwrite):
         click.echo(f"Wrote {path}")
+    if opened.has_resting_light and opened.dff_missing:
+        click.echo(f"Warning: dF/F is empty, because {opened.dff_missing}.", err=True)

@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt._checks import whole
+from oasis_rt._checks import finite, whole
 from oasis_rt.cells.cell import Cell, CellSet
 from oasis_rt.events import Mark, Notice
 from oasis_rt.files._record import blocks, database
@@ -25,6 +25,7 @@ from oasis_rt.files._record.entries import (
     Traces,
 )
 from oasis_rt.pulse import Pulse
+from oasis_rt.result import CloseUp, RestingLight, why_no_dff
 
 __all__ = ["Evidence", "Record", "RecordedChange", "RecordedTrigger", "Traces", "open_record"]
 
@@ -40,7 +41,8 @@ class Record:
     `notices` span all planes. All else belongs to one plane: where there are several, choose it with `plane`.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, dark_level: float | None = None) -> None:
+        self._dark_level = None if dark_level is None else finite("dark_level", dark_level)
         self.path = Path(path).absolute()
         self.version = database.check_version(self.path)
         with database.reading(self.path) as db:
@@ -135,8 +137,41 @@ class Record:
     ) -> Traces:
         """The traces of these ids (by default all of `cell_ids`), in frames with `start <= index < stop`."""
         span, ids = self._span(start, stop), self._known(cells)
+        with_dff = self.has_resting_light
         with database.reading(self.path) as db:
-            return blocks.read_traces(db, span, ids, with_oasis=self.lag is not None)
+            return blocks.read_traces(
+                db, span, ids, with_oasis=self.lag is not None, with_dff=with_dff, dark_level=self._dark_level
+            )
+
+    @property
+    def has_resting_light(self) -> bool:
+        """Whether the record holds what dF/F needs, but perhaps for the dark level."""
+        return self._resting is not None
+
+    @property
+    def dark_level(self) -> float:
+        """What a pixel reads without light, as last found or as given; NaN if unknown."""
+        return math.nan if self._resting is None else self._resting.dark_level
+
+    @property
+    def dff_missing(self) -> str | None:
+        """Why the traces have no dF/F, if that is so."""
+        return why_no_dff(self._resting)
+
+    @cached_property
+    def _resting(self) -> RestingLight | None:
+        """The last."""
+        query = "SELECT dark_level, levels, units FROM resting WHERE plane = ? AND first_frame < ?"
+        plane, _, end = self._span()
+        with database.reading(self.path) as db:
+            rows = (
+                db.execute(f"{query} ORDER BY first_frame DESC LIMIT 1", (plane, end))
+                if self.version > 1
+                else ()
+            )
+            for found, *arrays in rows:
+                return blocks.resting_light(found if self._dark_level is None else self._dark_level, *arrays)
+        return None
 
     def spikes(
         self,
@@ -187,12 +222,13 @@ class Record:
 
     @cached_property
     def mean_image(self) -> NDArray[np.float32] | None:
-        query, plane = (
-            "SELECT height, width, pixels FROM images WHERE plane = ? AND name = 'mean'",
-            self._plane,
-        )
+        return self.image("mean")
+
+    def image(self, name: str) -> NDArray[np.float32] | None:
+        """The registered "mean", each pixel's "maximum" activity, or its "correlation" with neighbours."""
+        query, plane = "SELECT height, width, pixels FROM images WHERE plane = ? AND name = ?", self._plane
         with database.reading(self.path) as db:
-            row = db.execute(query, (plane,)).fetchone()
+            row = db.execute(query, (plane, name)).fetchone()
             return row and _floats(row[2], row[0], row[1])
 
     @cached_property
@@ -254,6 +290,14 @@ class Record:
                 )
         return None
 
+    def close_ups(self, rule: str) -> dict[int, CloseUp]:
+        """By frame: pictures of some of the frames in which a rule asked for a trigger."""
+        columns, plane = "frame, cell, y, x, height, width, n_rows, n_columns, image, change", self._plane
+        query = f"SELECT {columns} FROM close_ups WHERE plane = ? AND rule = ? ORDER BY frame"
+        with database.reading(self.path) as db:
+            rows = db.execute(query, (plane, rule)) if self.version > 1 else ()
+            return {frame: _close_up(*row) for frame, *row in rows}
+
     def __enter__(self) -> Self:
         return self
 
@@ -286,9 +330,14 @@ class Record:
         return np.array(ids, np.int64)
 
 
-def open_record(path: str | os.PathLike[str], *, plane: int | None = None) -> Record:
-    """Open a record, even one that is still being written or whose run has crashed."""
-    record = Record(path)
+def open_record(
+    path: str | os.PathLike[str], *, plane: int | None = None, dark_level: float | None = None
+) -> Record:
+    """Open a record, even one that is still being written or whose run has crashed.
+
+    With a `dark_level`, dF/F is measured from that, in place of the run's own.
+    """
+    record = Record(path, dark_level=dark_level)
     return record if plane is None else record.plane(plane)
 
 
@@ -316,6 +365,11 @@ def _cell(cell_id: int, quality: float | None, *stored: Any) -> Cell:
 def _mark(name: str, plane: int, frame: int, time: float, received: float, value: float | None) -> Mark:
     value = math.nan if value is None else value
     return Mark(name=name, plane=plane, frame=frame, time=time, received=received, value=value)
+
+
+def _close_up(cell: int, y: float, x: float, height: float, width: float, *stored: Any) -> CloseUp:
+    image, change = (_floats(pixels, *stored[:2]) for pixels in stored[2:])
+    return CloseUp(cell=cell, image=image, change=change, box=(y, x, height, width))
 
 
 def _trigger(plane: int, frame: int, time: float, latency: float | None, *stored: Any) -> RecordedTrigger:

@@ -12,17 +12,19 @@ from pathlib import Path
 
 from oasis_rt._version import __version__
 from oasis_rt.events import FrameReport, Mark, Notice, RunStart
+from oasis_rt.files._close_ups import CloseUps, Pictured
 from oasis_rt.files._record import database
 from oasis_rt.files._record.rows import Rows
-from oasis_rt.protocols import Deconvolving, Source, lag_of
+from oasis_rt.protocols import Deconvolving, Picturing, Source, lag_of
 from oasis_rt.pulse import MeasuredPulse
 
 COMMIT_INTERVAL = 0.25  # seconds: about what a crash loses
 SNAPSHOT_INTERVAL = 5.0  # seconds between copies of the footprints and the mean image
+PROJECTION_INTERVAL = 60.0  # and of the maximum and the correlation image
 BACKLOG_BYTES = 64 * 2**20  # waiting in memory; notices, triggers and cell changes may take as much again
 BATCH = 256  # events in one transaction, which bounds how long the writer keeps the GIL
 
-Event = FrameReport | Notice | MeasuredPulse | Mark
+Event = FrameReport | Notice | MeasuredPulse | Mark | Pictured
 
 
 class Recorder:
@@ -39,6 +41,8 @@ class Recorder:
         self.dropped, self.complete = 0, True
         self._queued_frames = self._written_frames = 0
         self._pipelines: Mapping[int, Source] = {}
+        self._picturing: dict[int, Picturing] = {}
+        self._close_ups = CloseUps()
         self._backlog: deque[tuple[Event, int]] = deque()  # each with its size in bytes
         self._bytes_in = self._bytes_out = 0  # each has one writing thread, so neither needs a lock
         self._dropped_on_file = 0
@@ -61,6 +65,9 @@ class Recorder:
         self._rows.add_info(started=run.started, settings=dict(run.settings), armed=run.armed)
         for plane, pipeline in self._pipelines.items():
             self._rows.add_plane(plane, pipeline.frame_rate, run.decoded.get(plane, ()), lag_of(pipeline))
+            if isinstance(pipeline, Picturing):
+                self._picturing[plane] = pipeline
+                pipeline._start_projecting()
         self._commit()
         self._thread.start()
         atexit.register(self.close)
@@ -75,6 +82,9 @@ class Recorder:
         else:
             self.dropped += 1
             self.fault = self.fault or f"The disk is too slow: frames are missing from the record {self.path}"
+        if report.triggers and report.plane in self._picturing:
+            for pictured in self._close_ups.take(report, self._picturing[report.plane]):
+                self._enqueue(pictured, 2 * pictured.close_up.image.nbytes, precious=True)
 
     def notice(self, notice: Notice) -> None:
         self._enqueue(notice, 200 + len(notice.message), precious=True)
@@ -127,11 +137,14 @@ class Recorder:
 
     def _run(self) -> None:
         try:
-            next_snapshot = 0.0
+            next_snapshot, next_projection = 0.0, time.monotonic() + PROJECTION_INTERVAL
             while not self._closing:
                 self._wake.wait(COMMIT_INTERVAL)
                 self._wake.clear()
                 if self._backlog and self._drain() and time.monotonic() >= next_snapshot:
+                    if time.monotonic() >= next_projection:
+                        self._add_projections()
+                        next_projection = time.monotonic() + PROJECTION_INTERVAL
                     self._snapshot()
                     next_snapshot = time.monotonic() + SNAPSHOT_INTERVAL
             if self._drain():
@@ -157,6 +170,8 @@ class Recorder:
                     self._rows.add_pulse(event)
                 elif isinstance(event, Mark):
                     self._rows.add_mark(event)
+                elif isinstance(event, Pictured):
+                    self._rows.add_close_up(*event)
             if self.dropped != self._dropped_on_file:
                 self._dropped_on_file = self.dropped
                 self._rows.add_info(unrecorded=self._dropped_on_file)
@@ -188,11 +203,17 @@ class Recorder:
             with suppress(sqlite3.OperationalError):  # what is in the file itself survives a power cut too
                 self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
+    def _add_projections(self) -> None:
+        for plane, pipeline in self._picturing.items():
+            for name, image in pipeline._projections().items():
+                self._rows.add_image(int(plane), name, image)
+
     def _finish(self) -> None:
         for plane, pipeline in self._pipelines.items():
             if isinstance(pipeline, Deconvolving):
                 self._rows.add_deconvolved(int(plane), pipeline.pending())
             self._rows.settle_cells(int(plane), pipeline.cells)
+        self._add_projections()
         self._rows.add_info(finished=True, unrecorded=self.dropped)
         self._snapshot()
         self._finished = not self._rows.tables

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt import _checks
+from oasis_rt._front import SMALLEST_DIAMETER
 from oasis_rt.cells.cell import CellSet
 from oasis_rt.files.survey import Evidence, write_survey
 from oasis_rt.imaging.activity import warm_up_frames
-from oasis_rt.pipeline import SMALLEST_DIAMETER
 from oasis_rt.scalpel._clusters import choose, clusters_of
 from oasis_rt.scalpel._dissimilarity import dissimilarities
 from oasis_rt.scalpel._evidence import evidence_of

@@ -15,6 +15,7 @@ from oasis_rt.spikes.estimates import Floats
 Order = Literal[1, 2]
 
 _NUMBERS = (float, int)
+_SAMPLE_TRACES, _SAMPLE_LENGTH, _SHORTEST_SAMPLE = 8, 10_000, 500
 _LOWEST = -sys.float_info.max
 
 
@@ -36,6 +37,21 @@ def check_long_enough(length: int) -> None:
             f"A trace needs {estimates.MIN_SAMPLES} samples to estimate from, but has {length}: give g, "
             "baseline, and lam or noise. In a matrix, time runs along each row."
         )
+
+
+def looks_inverted(traces: NDArray[Any]) -> bool:
+    """Whether the traces often lie far below their level, and get there faster than they return."""
+    sample = traces[:: -(-len(traces) // _SAMPLE_TRACES) or 1, :_SAMPLE_LENGTH].astype(np.float64)
+    dips = peaks = falls = 0.0
+    for trace in sample:
+        if (trace := trace[np.isfinite(trace)]).size >= _SHORTEST_SAMPLE:
+            with np.errstate(all="ignore"):
+                trace -= trace.mean()
+                trace /= np.sqrt(trace @ trace / trace.size)
+                steps = trace[3:] - trace[:-3]
+                falls -= np.nan_to_num((steps * steps) @ steps / (steps @ steps) ** 1.5)
+            dips, peaks = dips + np.count_nonzero(trace < -2), peaks + np.count_nonzero(trace > 2)
+    return dips > 4 * peaks + 0.02 * sample.size and falls > 0
 
 
 def checked_values(name: str, value: ArrayLike, lowest: float) -> NDArray[Any]:

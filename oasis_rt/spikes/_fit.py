@@ -25,11 +25,13 @@ _CAVEATS = {
 class Deconvolution:
     """A fit `y = baseline + calcium + noise`, where `calcium` is the response to `spikes`.
 
+    With a negative polarity, `calcium` is still positive, and is subtracted.
+
     `calcium`, `spikes` and `baseline` are shaped like `y`, and in its units. The parameters have one
     value for a single trace and one for each row of a matrix. A row that could not be fitted is NaN.
     """
 
-    __slots__ = ("_drift", "_frame_rate", "_table", "calcium", "spikes")
+    __slots__ = ("_drift", "_frame_rate", "_is_negative", "_table", "calcium", "spikes")
 
     def __init__(
         self,
@@ -38,12 +40,14 @@ class Deconvolution:
         table: Floats,
         drift: Floats | None,
         frame_rate: float | None,
+        is_negative: bool = False,
     ) -> None:
         self.calcium = calcium
         self.spikes = spikes
         self._table = table
         self._drift = drift  # knots or samples of what is added to the table's constant baseline
         self._frame_rate = frame_rate
+        self._is_negative = is_negative  # the table and the drift are those of -y
 
     def __repr__(self) -> str:
         return f"<Deconvolution of shape {self.calcium.shape}>"
@@ -57,6 +61,8 @@ class Deconvolution:
         levels = self._table[:, [_batch.BASELINE]]
         if self._drift is not None:
             levels = levels + self._drift
+        if self._is_negative:
+            levels = -levels
         length = self.calcium.shape[-1]
         return self._per_trace(
             levels if levels.shape[1] == length else estimates.through_knots(levels, length)

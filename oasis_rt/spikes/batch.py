@@ -16,6 +16,10 @@ from oasis_rt.spikes._fit import Deconvolution
 __all__ = ["Deconvolution", "deconvolve"]
 
 _FLOAT64 = np.dtype(np.float64)
+_INVERTED = (
+    'The transients seem to point down. If the indicator dims, set polarity="negative" (--polarity negative)'
+)
+_UPRIGHT = "The transients seem to point up, but the polarity is set to negative"
 
 
 def deconvolve(
@@ -34,6 +38,7 @@ def deconvolve(
     baseline: ArrayLike | None = None,
     baseline_window: float = 60.0,
     weights: ArrayLike | None = None,
+    polarity: _checks.Polarity = "positive",
     threads: int | None = None,
 ) -> Deconvolution:
     """Infer calcium and spikes from fluorescence. Whatever is not given is estimated for each trace.
@@ -67,6 +72,8 @@ def deconvolve(
         An estimated baseline follows changes slower than this, in seconds. `math.inf` keeps it constant.
     weights
         Inverse variances up to a factor, shaped (T,) or like `y`. A weight of 0 is a missing sample.
+    polarity
+        "negative" if activity lowers the signal. Then `y = baseline - calcium + noise`.
     threads
         How many traces to solve at once; by default one for each processor, up to 8.
 
@@ -75,6 +82,11 @@ def deconvolve(
     A single trace that cannot be fitted raises ValueError. In a matrix its row is NaN, with a warning.
     """
     y = _arguments.checked_traces(y)
+    is_negative = polarity != "positive" and _checks.polarity(polarity) == "negative"
+    if is_negative:
+        y = _arguments.checked_traces(-1.0 * y)
+        if baseline is not None:
+            baseline = -1.0 * _arguments.checked_values("baseline", baseline, -np.inf)
     shape = y.shape
     n, length = shape if len(shape) == 2 else (1, *shape)
     if frame_rate is not None:
@@ -101,6 +113,8 @@ def deconvolve(
     calibration = None
     if g is None or baseline is None or optimize_g or auto_noise or find_lam:
         _arguments.check_long_enough(length)
+        if baseline is None and _arguments.looks_inverted(y.reshape(n, length)):
+            warnings.warn(_UPRIGHT if is_negative else _INVERTED, stacklevel=2)
         calibration = Calibration(
             frame_rate=frame_rate,
             find_g=g is None,
@@ -121,7 +135,7 @@ def deconvolve(
         job = Job(y.reshape(n, length), weights, table, drift, calibration)
         flags = job.run(threads)
         calcium, spikes, drift = job.calcium.reshape(shape), job.spikes.reshape(shape), job.drift
-    fit = Deconvolution(calcium, spikes, table, drift, frame_rate)
+    fit = Deconvolution(calcium, spikes, table, drift, frame_rate, is_negative)
     if flags:
         _report(fit, flags)
     return fit

@@ -132,9 +132,10 @@ def _about_frames(frames: NDArray[Any]) -> Iterator[str]:
         )
 
 
-def _about_motion(frames: NDArray[Any], cell_diameter: float | None) -> Iterator[str]:
-    largest = np.fmax.reduce(np.hypot(frames["shift_y"], frames["shift_x"]), initial=0)
-    if cell_diameter and largest > cell_diameter:
+def _about_motion(frames: NDArray[Any], cell_diameter: float | list[float] | None) -> Iterator[str]:
+    shifts = np.column_stack([frames["shift_y"], frames["shift_x"]])
+    if cell_diameter and (np.hypot(*(shifts / cell_diameter).T) > 1).any():
+        largest = np.fmax.reduce(np.hypot(*shifts.T))
         yield (
             f"The tissue moved by up to {largest:.0f} pixels, more than a cell's diameter. "
             "Cells near the edge may have left the field."

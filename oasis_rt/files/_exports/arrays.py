@@ -29,6 +29,8 @@ def _arrays(record: Record) -> dict[str, NDArray[Any]]:
     }
     if record.kind == "run":
         values["fired"] = traces.fired
+    if record.has_resting_light:
+        values |= {"dark_level": record.dark_level, "dff_missing": record.dff_missing or ""}
     values |= {f"{name}_{key}": column for name, table in tables.items() for key, column in table.items()}
     return {name: np.asarray(value) for name, value in values.items()}
 

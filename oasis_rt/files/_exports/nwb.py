@@ -27,6 +27,7 @@ _TRACES = {
     "fluorescence": "The fluorescence of each cell",
     "spikes": "The spikes of each cell",
     "deconvolved": "The spikes that online OASIS inferred for each cell, at the frames that they describe",
+    "dff": "The change in each cell's light, as a share of its light at rest above the dark level",
 }
 _RENAMED = {"index": "frame", "name": "label"}  # columns that would be taken for the table's own
 _DESCRIPTIONS = {
@@ -132,9 +133,6 @@ def _add_traces(pynwb: Any, module: Any, record: Record, cells: Any) -> None:
 
     shape = record.n_frames, len(record.cell_ids)
     step = min(shape[0], max(2**18 // shape[1], 1))  # frames in about a megabyte
-    if cells is not None:
-        container = pynwb.ophys.Fluorescence()
-        module.add(container)
     for name in trace_names(record):
         rows = DataChunkIterator(_rows(record, name), maxshape=shape, dtype=np.dtype("f4"), buffer_size=step)
         options = _timing(record) | {
@@ -143,11 +141,21 @@ def _add_traces(pynwb: Any, module: Any, record: Record, cells: Any) -> None:
             "unit": "noise standard deviations" if record.kind == "run" else "a.u.",
             "description": _TRACES[name],
         }
+        if name == "dff":
+            note = (
+                f"Empty, because {record.dff_missing}"
+                if record.dff_missing
+                else f"Dark level {record.dark_level:g}"
+            )
+            options |= {"unit": "n.a.", "description": f"{_TRACES[name]}. {note}"}
         if cells is None:
             module.add(pynwb.TimeSeries(comments=f"Columns are the ids {record.cell_ids}", **options))
         else:
             everyone = cells.create_roi_table_region(description="All cells", region=list(range(shape[1])))
-            container.create_roi_response_series(rois=everyone, **options)
+            kind = "DfOverF" if name == "dff" else "Fluorescence"
+            if kind not in module.data_interfaces:
+                module.add(getattr(pynwb.ophys, kind)())
+            module[kind].create_roi_response_series(rois=everyone, **options)
 
 
 def _rows(record: Record, name: str) -> Any:

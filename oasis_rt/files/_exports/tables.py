@@ -16,7 +16,12 @@ _MARK_COLUMNS = {"frame": int, "time": float, "received": float, "name": str, "v
 
 def trace_names(record: Record) -> list[str]:
     """The members of `Traces` that hold sizes, and that this record has."""
-    return ["fluorescence"] + ["spikes"] * (record.kind == "run") + ["deconvolved"] * (record.lag is not None)
+    held = {
+        "spikes": record.kind == "run",
+        "deconvolved": record.lag is not None,
+        "dff": record.has_resting_light,
+    }
+    return ["fluorescence", *filter(held.get, held)]
 
 
 def trace_pieces(record: Record) -> Iterator[Traces]:

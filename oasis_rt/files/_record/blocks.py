@@ -1,5 +1,6 @@
 """Reads traces and spikes out of a record's blocks, one block at a time."""
 
+import math
 import sqlite3
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from oasis_rt.files._record.database import ESTIMATE, FLOATS, INTEGERS, SPIKE
 from oasis_rt.files._record.entries import SPIKE_FIELDS, Traces
+from oasis_rt.result import RestingLight
 
 
 class Span(NamedTuple):
@@ -35,8 +37,15 @@ def all_cell_ids(db: sqlite3.Connection, span: Span) -> list[int]:
 
 
 def read_traces(
-    db: sqlite3.Connection, span: Span, cell_ids: NDArray[np.int64], *, with_oasis: bool
+    db: sqlite3.Connection,
+    span: Span,
+    cell_ids: NDArray[np.int64],
+    *,
+    with_oasis: bool,
+    with_dff: bool,
+    dark_level: float | None,
 ) -> Traces:
+    """A `dark_level` replaces the stored ones."""
     indices = db.execute(
         "SELECT frame FROM frames WHERE plane = ? AND frame >= ? AND frame < ? ORDER BY 1", span
     )
@@ -60,6 +69,10 @@ def read_traces(
     deconvolved = np.full(shape, np.nan, np.float32)
     if with_oasis:
         _read_deconvolved(db, span, cell_ids, frames, deconvolved)
+    dff = np.full(shape, np.nan, np.float32)
+    if with_dff:
+        _read_dff_per_unit(db, span, cell_ids, frames, dark_level, dff)
+        dff *= fluorescence
     return Traces(
         cell_ids=cell_ids,
         frames=frames,
@@ -67,7 +80,31 @@ def read_traces(
         spikes=spikes,
         fired=fired,
         deconvolved=deconvolved,
+        dff=dff,
     )
+
+
+def resting_light(dark_level: float | None, levels: bytes, units: bytes) -> RestingLight:
+    return RestingLight(
+        levels=np.frombuffer(levels, FLOATS),
+        units=np.frombuffer(units, FLOATS),
+        dark_level=math.nan if dark_level is None else dark_level,
+    )
+
+
+def _read_dff_per_unit(
+    db: sqlite3.Connection,
+    span: Span,
+    cell_ids: NDArray[np.int64],
+    frames: NDArray[np.int64],
+    dark_level: float | None,
+    out: NDArray[np.float32],
+) -> None:
+    stored = list(_blocks(db, span, cell_ids, "resting", "dark_level, levels, units"))
+    edges = np.searchsorted(frames, [*(first for first, *_ in stored), span.stop])
+    for (_, _, rows, found, *arrays), left, right in zip(stored, edges, edges[1:], strict=False):
+        factors = resting_light(found if dark_level is None else dark_level, *arrays).dff_per_unit
+        out[rows[rows >= 0], left:right] = factors[rows >= 0, None]
 
 
 def _read_deconvolved(
@@ -101,18 +138,18 @@ def read_spikes(
 
 def _blocks(
     db: sqlite3.Connection, span: Span, wanted: NDArray[np.int64], table: str, columns: str
-) -> Iterator[tuple[int, NDArray[np.int64], NDArray[np.intp], bytes, Any]]:
-    """For each block: its first frame, its ids, their rows in `wanted` or -1, and the two `columns`."""
+) -> Iterator[tuple[Any, ...]]:
+    """For each block: its first frame, its ids, their rows in `wanted` or -1, and the `columns`."""
     row_of = {cell_id: row for row, cell_id in enumerate(wanted.tolist())}
     current = None
     query = f"SELECT first_frame, list, {columns} FROM {_in_span(table)} ORDER BY first_frame"
-    for first, number, sparse, dense in db.execute(query, span):
+    for first, number, *values in db.execute(query, span):
         if number != current:
             current = number
             (stored,) = db.execute("SELECT cell_ids FROM cell_lists WHERE list = ?", (number,)).fetchone()
             ids = np.frombuffer(stored, INTEGERS)
             rows = np.array([row_of.get(cell_id, -1) for cell_id in ids.tolist()], np.intp)
-        yield first, ids, rows, sparse, dense
+        yield first, ids, rows, *values
 
 
 def _spikes_in(

@@ -39,6 +39,9 @@ CREATE TABLE blocks (
 CREATE TABLE deconvolved (
     plane INTEGER, first_frame INTEGER, n_frames INTEGER, list INTEGER, sizes BLOB,
     PRIMARY KEY (plane, first_frame));
+CREATE TABLE resting (
+    plane INTEGER, first_frame INTEGER, list INTEGER, dark_level REAL, levels BLOB, units BLOB,
+    PRIMARY KEY (plane, first_frame));
 CREATE TABLE footprints (
     plane INTEGER, cell INTEGER, quality REAL, frame_height INTEGER, frame_width INTEGER,
     y INTEGER, x INTEGER, height INTEGER, width INTEGER, weights BLOB, PRIMARY KEY (plane, cell));
@@ -48,6 +51,9 @@ CREATE TABLE images (
 CREATE TABLE triggers (
     plane INTEGER, frame INTEGER, rule TEXT, line INTEGER, outcome TEXT, cells TEXT,
     pulse_width REAL, pulse_count INTEGER, pulse_period REAL);
+CREATE TABLE close_ups (
+    plane INTEGER, frame INTEGER, rule TEXT, cell INTEGER, y REAL, x REAL, height REAL, width REAL,
+    n_rows INTEGER, n_columns INTEGER, image BLOB, change BLOB);
 CREATE TABLE pulses (line INTEGER, rose REAL, asked REAL, width REAL);
 CREATE TABLE notices (kind TEXT, message TEXT, received REAL, frames INTEGER);
 CREATE TABLE marks (name TEXT, plane INTEGER, frame INTEGER, time REAL, received REAL, value REAL);

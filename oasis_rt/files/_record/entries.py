@@ -33,6 +33,7 @@ class Traces:
     """Arrays of (cells, frames). `fluorescence` is NaN where a cell did not exist or was not measured.
 
     `deconvolved` stands at the frame that it describes, and is NaN in frames that OASIS did not decide.
+    If all of `dff` is NaN, `Record.dff_missing` says why.
     """
 
     cell_ids: NDArray[np.int64]
@@ -41,6 +42,7 @@ class Traces:
     spikes: NDArray[np.float32]
     fired: NDArray[np.bool_]
     deconvolved: NDArray[np.float32]
+    dff: NDArray[np.float32]
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

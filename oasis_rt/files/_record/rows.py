@@ -12,7 +12,7 @@ from oasis_rt.cells.cell import Cell
 from oasis_rt.events import FrameReport, Mark, Notice
 from oasis_rt.files._record.database import DOUBLES, ESTIMATE, FLOATS, INTEGERS, SPIKE, Row
 from oasis_rt.pulse import MeasuredPulse
-from oasis_rt.result import CellChange, FrameResult
+from oasis_rt.result import CellChange, CloseUp, FrameResult, RestingLight
 
 
 def blob(values: ArrayLike, dtype: np.dtype[Any]) -> bytes:
@@ -41,6 +41,7 @@ class Rows:
         self._n_lists = 0
         self._lags: dict[int, int] = {}  # of the planes that run OASIS
         self._next_frame: dict[int, int] = {}
+        self._resting: dict[int, RestingLight] = {}  # by plane: the newest
 
     def add_info(self, **values: Any) -> None:
         self.tables["info"] += [(key, json.dumps(value, default=_jsonable)) for key, value in values.items()]
@@ -102,6 +103,16 @@ class Rows:
             sparse["position"], sparse["size"] = positions, sizes[positions]
             first, number = int(run[0].index - run[0].lag), self._list_number(plane, run[0].cell_ids)
             self.tables["deconvolved"].append((plane, first, len(run), number, sparse.tobytes()))
+
+    def add_resting(self, plane: int, first_frame: int, cell_ids: ArrayLike, resting: RestingLight) -> None:
+        """It holds until the next."""
+        self._resting[plane], number = resting, self._list_number(plane, cell_ids)
+        values = float(resting.dark_level), blob(resting.levels, FLOATS), blob(resting.units, FLOATS)
+        self.tables["resting"].append((plane, first_frame, number, *values))
+
+    def add_close_up(self, plane: int, frame: int, rule: str, close_up: CloseUp) -> None:
+        images = *close_up.image.shape, blob(close_up.image, FLOATS), blob(close_up.change, FLOATS)
+        self.tables["close_ups"].append((plane, frame, _text(rule), close_up.cell, *close_up.box, *images))
 
     def add_change(self, plane: int, frame: int, change: CellChange) -> None:
         new_ids = [cell.id for cell in change.after]
@@ -175,6 +186,9 @@ class Rows:
     def _add_run(self, run: Sequence[FrameReport]) -> None:
         results, plane = [report.result for report in run], int(run[0].plane)
         self.add_deconvolved(plane, [*run[0].gap, *results])
+        for result in results:
+            if result.resting is not None and result.resting is not self._resting.get(plane):
+                self.add_resting(plane, int(result.index), result.cell_ids, result.resting)
         sizes = np.concatenate([result.spikes for result in results])
         fired = np.concatenate([result.fired for result in results])
         positions = np.flatnonzero((sizes != 0) | fired)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from oasis_rt._checks import positive, whole
+from oasis_rt._checks import finite, polarity, positive, size, whole
 from oasis_rt.events import Observer
 from oasis_rt.loop import _setup
 from oasis_rt.loop.closed_loop import DEFAULT_DEADLINE, ClosedLoop
@@ -31,7 +31,7 @@ class PipelineSettings:
     """The arguments of a `Pipeline`, with `cells` as a file. None leaves one at its default."""
 
     frame_rate: float | None = None
-    cell_diameter: float | None = None
+    cell_diameter: float | tuple[float, float] | None = None
     cells: Path | None = None
     discover: bool | None = None
     motion_correction: bool | None = None
@@ -42,12 +42,22 @@ class PipelineSettings:
     indicator: str | None = None
     decay_time: float | None = None
     rise_time: float | None = None
+    polarity: str | None = None
+    dark_level: float | None = None
+    pixel_size: float | tuple[float, float] | None = None
     threads: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("frame_rate", "cell_diameter", "false_triggers_per_minute"):
+        for name in ("frame_rate", "false_triggers_per_minute"):
             if (value := getattr(self, name)) is not None:
                 positive(name, value)
+        for name in ("cell_diameter", "pixel_size"):
+            if (value := getattr(self, name)) is not None:
+                size(name, value)
+        if self.polarity is not None:
+            polarity(self.polarity)
+        if self.dark_level is not None:
+            finite("dark_level", self.dark_level)
         if self.threads is not None:
             whole("threads", self.threads, minimum=1)
         inference = {name: value for name in _INFERENCE if (value := getattr(self, name)) is not None}

@@ -93,6 +93,8 @@ def check_fields(kind: Any, table: Table) -> Table:
             continue
         value = table[field.name]
         allowed = get_args(field.type) if isinstance(field.type, UnionType) else (field.type,)
+        if tuple[float, float] in allowed and isinstance(value, list):
+            continue  # a pair, which `kind` checks itself
         for wanted, types, words in (
             (bool, (bool,), "true or false"),
             (str, (str,), "a text in quotes"),

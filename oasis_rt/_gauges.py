@@ -1,0 +1,84 @@
+"""What a pipeline measures on the side, after the trigger has left and on few of its frames."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oasis_rt._front import Front, Image, enlarged
+from oasis_rt._resting_light import RestingLights
+from oasis_rt._stages import Stages
+from oasis_rt.cells.profile import Window
+from oasis_rt.imaging import inversion
+from oasis_rt.imaging.dark_level import DarkLevel
+from oasis_rt.imaging.projections import Projections
+from oasis_rt.result import CloseUp, RestingLight
+
+PROJECTED_PER_S = 4.0  # about once in the time over which activity is averaged
+CLOSE_UP = 4  # cell diameters across
+
+
+class Gauges:
+    def __init__(self, stages: Stages, front: Front, *, frame_rate: float, dark_level: float | None) -> None:
+        self._stages, self._front = stages, front
+        self._diameter = front.cell_diameter / stages.binning.size
+        self._dark = DarkLevel(front.frame_shape, either_way=front.sign < 0)
+        if dark_level is not None:
+            self._dark.level, self._dark.done = dark_level, True
+        self._inversion = inversion.Inversion(frame_rate=frame_rate, cell_diameter=self._diameter)
+        self._lights = RestingLights(stages, frame_rate=frame_rate, sign=front.sign)
+        self._projections: Projections | None = None
+        self._projection_period = max(1, round(frame_rate / PROJECTED_PER_S))
+        self._slots, self._n_frames = np.zeros(0, np.intp), 0
+        self.resting: RestingLight = self._lights.of(self._slots, self._dark.level)
+
+    def follow(self, slots: NDArray[np.intp], n_kept: int) -> None:
+        """The cells have changed, and those after the first `n_kept` are new."""
+        self._slots = slots
+        self._lights.measure(slots[n_kept:].tolist())
+        self.resting = self._lights.of(slots, self._dark.level)
+
+    def learn(self, frame: NDArray[Any], *, projecting: bool) -> None:
+        """From the user's `frame`, which the stages have just learnt."""
+        count = self._n_frames = self._n_frames + 1
+        if not self._dark.done:
+            self._dark.add(frame)
+        if count % self._lights.period == 0:
+            self._lights.step(self._slots)
+            self.resting = self._lights.of(self._slots, self._dark.level)
+        if not self._inversion.done and (count + 1) % self._inversion.period == 0:
+            self._inversion.add(self._stages.registration.image)
+            if self._inversion.found:
+                polarity = inversion.advice("negative" if self._front.sign < 0 else "positive")
+                warnings.warn(polarity, RuntimeWarning, stacklevel=4)
+        if projecting and count % self._projection_period == 0 and self._stages.activity.ready:
+            activity = self._stages.activity.smooth
+            self._projections = self._projections or Projections(activity.shape)
+            self._projections.add(activity)
+
+    def projections(self) -> dict[str, Image]:
+        """By name, in the user's pixels. Safe from any thread."""
+        front, size = self._front, self._stages.binning.size
+        rows, columns = self._stages.registration.image.shape
+        binned = {} if self._projections is None else self._projections.images()
+        whole = {
+            n: enlarged(image[:, :columns], (rows * size, columns * size)) for n, image in binned.items()
+        }
+        return {n: front.map_out(image[: front.shape[0], : front.shape[1]]) for n, image in whole.items()}
+
+    def close_up(self, row: int) -> CloseUp | None:
+        """The frame just learnt, around the cell in this row of its result; None if that has since gone."""
+        stages, side = self._stages, math.ceil(CLOSE_UP * self._diameter)
+        if (source := stages.population.sources.get(int(self._slots[row]))) is None or source.cell is None:
+            return None
+        window = Window.around(source.shape.centre, (side, side), stages.registration.image.shape)
+        image, activity = stages.registration.image[window.slices], stages.activity
+        top, left, height, width = np.multiply(window, stages.binning.size * np.tile(self._front.stretch, 2))
+        return CloseUp(
+            cell=source.cell.id,
+            image=self._front.sign * image,
+            change=(image - activity.baseline[window.slices]) * activity.precision[window.slices],
+            box=(float(top), float(left), float(height), float(width)),
+        )

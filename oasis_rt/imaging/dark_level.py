@@ -1,0 +1,75 @@
+"""The reading of a pixel that gets no light, found from the noise of the raw frames.
+
+Shot noise has a variance in proportion to the light. So the variances of pixels, drawn against their
+levels, lie on a line that reaches zero at the dark level.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+PATCHES = 1024  # of 2 x 2 pixels, spread over the frame
+BLOCK = 15  # frames that are gathered for each fit; no warm-up is shorter
+FEWEST_BLOCKS, MOST_BLOCKS = 8, 64
+GROUPS, DARKER_GROUPS = 20, 16  # of patches, by level; the brightest may saturate, or show activity
+SETTLED, TOLERATED = 0.02, 0.12  # standard errors, as shares of the typical light
+
+
+class DarkLevel:
+    """`add` raw frames until `done`. `level` is NaN unless it is known.
+
+    With `either_way`, more light may also give a lower reading, as from an inverting amplifier.
+    """
+
+    def __init__(self, frame_shape: tuple[int, int], *, either_way: bool = False) -> None:
+        height, width = frame_shape
+        step = max(2, math.ceil(math.sqrt(height * width / PATCHES)))
+        corners = (width * np.arange(0, height - 1, step)[:, None] + np.arange(0, width - 1, step)).ravel()
+        self._pixels = corners + np.array([[0], [1], [width], [width + 1]])
+        self._block = np.empty((BLOCK, *self._pixels.shape))
+        self._sums = np.zeros((3, corners.size))  # of blocks seen, their levels and their variances
+        self._either_way, self._n_frames = either_way, 0
+        self.level, self.done = math.nan, False
+
+    def add(self, frame: NDArray[Any]) -> None:
+        self._block[self._n_frames % BLOCK] = frame.take(self._pixels)
+        self._n_frames += 1
+        if self._n_frames % BLOCK:
+            return
+        self._fold()
+        n_blocks = self._n_frames // BLOCK
+        if n_blocks.bit_count() == 1:
+            count, *sums = self._sums[:, self._sums[2] > 0]
+            level, error = _intercept(*(sums / count), either_way=self._either_way)
+            self.level = level if error < TOLERATED else self.level
+            self.done = n_blocks >= (FEWEST_BLOCKS if error < SETTLED else MOST_BLOCKS)
+
+    def _fold(self) -> None:
+        """Differences along time, rows and columns leave the noise, and little of activity or motion."""
+        a, b, c, d = self._block.swapaxes(0, 1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            variances = (np.diff(a - b - c + d, axis=0) ** 2).mean(axis=0)
+            block = np.array([np.ones_like(variances), self._block.mean(axis=(0, 1)), variances])
+        np.add(self._sums, block, out=self._sums, where=np.isfinite(variances))
+
+
+def _intercept(
+    levels: NDArray[np.float64], variances: NDArray[np.float64], *, either_way: bool
+) -> tuple[float, float]:
+    """The level without variance, and its standard error over its distance from the typical level."""
+    if (size := len(levels) // GROUPS) < 3:
+        return math.nan, math.inf
+    order = np.argsort(levels)[: size * GROUPS]
+    x, y = np.median(np.reshape([levels[order], variances[order]], (2, GROUPS, size)), axis=2)
+    sign = -1 if either_way and y[: GROUPS // 2].sum() > y[GROUPS // 2 :].sum() else 1
+    x, y = sign * x[::sign][:DARKER_GROUPS], y[::sign][:DARKER_GROUPS]
+    weights = (y.min() / y) ** 2  # a variance is uncertain in proportion to itself
+    centre, typical = np.average([x, y], axis=1, weights=weights)
+    spread = weights @ (x - centre) ** 2
+    if not (rise := weights @ ((x - centre) * (y - typical))) > 0:
+        return math.nan, math.inf
+    slope = rise / spread
+    scatter = weights @ (y - typical - slope * (x - centre)) ** 2 / (len(x) - 2)
+    return float(sign * (centre - typical / slope)), float(math.sqrt(scatter / spread) / slope)
