@@ -13,7 +13,7 @@ from typing import Protocol
 
 from oasis_rt._checks import whole
 from oasis_rt.hooks import _protocol
-from oasis_rt.hooks._protocol import Arm, Frame, Kind, Message, Refusal, Reply, Start, Stop
+from oasis_rt.hooks._protocol import Arm, Frame, Kind, Mark, Message, Refusal, Reply, Start, Stop, Switch
 from oasis_rt.loop.backlog import DeliveryDelay
 
 NAP = 0.1  # seconds; no wait is longer, as a signal that lands just before one is not handled until it ends
@@ -34,6 +34,10 @@ class Recipient(Protocol):
         """Returns once it is done, or raises a `Refusal`."""
 
     def arming(self) -> Arm: ...
+
+    def mark(self, mark: Mark, age: float) -> None: ...
+
+    def switch(self, switch: Switch) -> None: ...
 
 
 class Inbox:
@@ -147,7 +151,7 @@ class Connection:
         message: Message | None = None
         while True:
             self._unanswered += 1
-            if message == Arm(False) or not self._inbox.full:
+            if message == Arm(False) or isinstance(message, Switch) or not self._inbox.full:
                 self._answer()
             self._give_up = None
             header = _protocol.read_header(self._receive)
@@ -157,11 +161,17 @@ class Connection:
                 message.age += transit
             elif isinstance(message, Start | Stop):
                 start = message if isinstance(message, Start) else None
-            self._pass_on(message)
+            self._pass_on(message, transit)
 
-    def _pass_on(self, message: Message) -> None:
+    def _pass_on(self, message: Message, transit: float) -> None:
         if message == Arm(False):  # even from a sender that has just been displaced
             self._recipient.disarm()
+        elif isinstance(message, Mark):
+            self._recipient.mark(message, transit)
+        elif isinstance(message, Switch):
+            if message.on:
+                self._inbox.check(self._number)
+            self._recipient.switch(message)
         elif not self._inbox.put(self._number, self._recipient.arming() if message == Arm(True) else message):
             self._recipient.warn("Some frames were lost: the sender went on while the server was full.")
 

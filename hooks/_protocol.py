@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-MAGIC, VERSION = b"OART", 1
+MAGIC, VERSION = b"OART", 2
 MOST_TEXT_BYTES, MOST_PIXELS, MOST_PLANES = 1024, 4096 * 4096, 256
 SLOWEST_RATE, FASTEST_RATE = 0.01, 10_000.0  # hertz
 
 _HEADER = struct.Struct("<HHId")  # after the magic: version, kind, length of the rest, the sender's clock
 _START = struct.Struct("<IId")  # mode, planes, rate of each plane
 _FRAME = struct.Struct("<5I2d")  # plane, number, rows, columns, pixel type, timestamp, age
+_MARK = struct.Struct("<d")  # its value, before its name
 _PIXEL_TYPES: dict[int, np.dtype[Any]] = {1: np.dtype("<i2"), 2: np.dtype("<u2"), 3: np.dtype("<f4")}
 
 # Fills the buffer from the connection, or raises.
@@ -36,6 +37,9 @@ class Kind(enum.IntEnum):
     NOTE = 5
     ARM = 6
     DISARM = 7
+    MARK = 8
+    ON = 9
+    OFF = 10
 
 
 class Reply(enum.IntEnum):
@@ -50,9 +54,14 @@ class Mode(enum.IntEnum):
     SLOW_STACK = 2
 
 
+# A message bears the version that brought its kind, so old and new ends agree as far as they can.
+_SINCE = {Kind.MARK: 2, Kind.ON: 2, Kind.OFF: 2}
 _LENGTHS = {
     Kind.HELLO: (0, MOST_TEXT_BYTES),
     Kind.NOTE: (0, MOST_TEXT_BYTES),
+    Kind.MARK: (_MARK.size + 1, _MARK.size + MOST_TEXT_BYTES),
+    Kind.ON: (1, MOST_TEXT_BYTES),
+    Kind.OFF: (1, MOST_TEXT_BYTES),
     Kind.START: (_START.size, _START.size),
     Kind.FRAME: (_FRAME.size, _FRAME.size + 4 * MOST_PIXELS),
 }
@@ -96,14 +105,27 @@ class Note:
 class Arm:
     armed: bool
     disarms: int = 0  # how many DISARMs had come before it; any later one cancels it
+    received: float = 0.0  # time.perf_counter(); a later disarming from elsewhere cancels it too
 
 
-Message = Start | Frame | Stop | Note | Arm
+@dataclass(frozen=True, slots=True)
+class Mark:
+    name: str
+    value: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Switch:
+    rule: str
+    on: bool
+
+
+Message = Start | Frame | Stop | Note | Arm | Mark | Switch
 
 
 def reply(kind: Reply, text: str = "") -> bytes:
     payload = text.encode()[:MOST_TEXT_BYTES]
-    return MAGIC + _HEADER.pack(VERSION, kind, len(payload), time.perf_counter()) + payload
+    return MAGIC + _HEADER.pack(1, kind, len(payload), time.perf_counter()) + payload
 
 
 def read_bytes(receive: Receive, count: int) -> bytearray:
@@ -117,11 +139,11 @@ def read_header(receive: Receive) -> Header:
     if read_bytes(receive, len(MAGIC)) != MAGIC:
         raise Refusal("this is not a message of the oasis_rt bridge")
     version, code, length, clock = _HEADER.unpack(read_bytes(receive, _HEADER.size))
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         advice = "update oasis_rt" if version > VERSION else "use the .m files of oasis-rt matlab-path"
         raise Refusal(f"the sender speaks version {version} of the protocol, the server {VERSION}: {advice}")
-    if code not in list(Kind):
-        raise Refusal(f"there is no message of kind {code}")
+    if code not in list(Kind) or _SINCE.get(code, 1) > version:
+        raise Refusal(f"there is no message of kind {code} in version {version}")
     kind = Kind(code)
     shortest, longest = _LENGTHS.get(kind, (0, 0))
     if not shortest <= length <= longest:
@@ -143,9 +165,19 @@ def read_message(receive: Receive, header: Header, start: Start | None) -> Messa
         case Kind.ARM | Kind.DISARM:
             return Arm(header.kind is Kind.ARM)
         case Kind.NOTE:
-            text = read_bytes(receive, header.length).decode(errors="replace")
-            return Note("".join(letter if letter.isprintable() else " " for letter in text))
+            return Note("".join(c if c.isprintable() else " " for c in _read_text(receive, header.length)))
+        case Kind.MARK:
+            (value,) = _MARK.unpack(read_bytes(receive, _MARK.size))
+            return Mark(
+                _read_text(receive, header.length - _MARK.size), value if math.isfinite(value) else None
+            )
+        case Kind.ON | Kind.OFF:
+            return Switch(_read_text(receive, header.length), header.kind is Kind.ON)
     raise Refusal("a FRAME must follow a START" if header.kind is Kind.FRAME else "HELLO was sent twice")
+
+
+def _read_text(receive: Receive, length: int) -> str:
+    return read_bytes(receive, length).decode(errors="replace")
 
 
 def _read_start(receive: Receive) -> Start:

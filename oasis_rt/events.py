@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
-from oasis_rt.protocols import Source
+from oasis_rt.protocols import Controls, Source
 from oasis_rt.pulse import Pulse
 from oasis_rt.result import FrameResult
 
@@ -14,6 +14,7 @@ Outcome = Literal[
     "dry run",  # it passed every check, and there is no output
     "sham",  # it passed every check, and was drawn as a sham trial
     "disarmed",
+    "switched off",  # its rule was
     "late",  # its frame was older than the deadline
     "refractory",  # the line's, not the rule's: a rule within its own refractory time asks for nothing
     "rate limit",
@@ -32,7 +33,7 @@ Handling = Literal[
     "failed",  # the analysis raised an exception
 ]
 
-NoticeKind = Literal["fault", "warning", "armed", "disarmed", "started", "stopped"]
+NoticeKind = Literal["fault", "warning", "armed", "disarmed", "started", "stopped", "switched"]
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -81,7 +82,10 @@ class FrameReport:
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Notice:
-    """Something that the experimenter should know. "started" and "stopped" speak of an acquisition."""
+    """Something that the experimenter should know.
+
+    "started" and "stopped" speak of an acquisition, and "switched" of a rule.
+    """
 
     kind: NoticeKind
     message: str  # plain text, and not to be trusted as markup
@@ -118,6 +122,7 @@ class RunStart:
     pipelines: Mapping[int, Source]  # by plane
     decoded: Mapping[int, tuple[str, ...]]  # by plane, the names of the decoders' outputs; may be empty
     armed: bool
+    controls: Controls | None = None  # the loop itself
 
 
 class Observer(Protocol):

@@ -1,4 +1,4 @@
-"""What a closed loop needs from the analysis before it, and from the output after it."""
+"""What a closed loop needs from the analysis before it and the output after it, and how it is steered."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Protocol, runtime_checkable
@@ -88,3 +88,20 @@ class Output(Protocol):
         """End every pulse and train now."""
 
     def close(self) -> None: ...
+
+
+class Controls(Protocol):
+    """The members of `ClosedLoop` with which a person's button or key steers it, from any thread."""
+
+    @property
+    def armed(self) -> bool: ...
+
+    @property
+    def maybe_high(self) -> tuple[int, ...]: ...
+
+    @property
+    def switches(self) -> dict[str, bool]: ...
+
+    def arm(self) -> None: ...
+
+    def disarm(self, reason: str = "") -> bool: ...

@@ -6,7 +6,6 @@ classdef OasisRtLink < handle
 
     properties (Constant)
         MAGIC = uint8('OART')
-        VERSION = 1
         HELLO = 1
         START = 2
         FRAME = 3
@@ -14,6 +13,9 @@ classdef OasisRtLink < handle
         NOTE = 5
         ARM = 6
         DISARM = 7
+        MARK = 8
+        ON = 9
+        OFF = 10
     end
 
     properties (Constant, Access = private)
@@ -29,7 +31,7 @@ classdef OasisRtLink < handle
     properties (SetAccess = private)
         ready = false          % the server has accepted the greeting
         connections = 0        % how many greetings it has accepted
-        disarms = 0            % how many have been written
+        disarms = 0            % how many have been written, with each OFF
         problem = ''           % why the link is not ready
     end
 
@@ -95,12 +97,13 @@ classdef OasisRtLink < handle
             end
             moment = toc(self.origin);
             bytes = numel(fields) + numel(pixels);
-            header = [self.MAGIC, typecast(uint16([self.VERSION, kind]), 'uint8'), ...
+            since = 1 + (kind >= self.MARK);  % the version of the protocol that brought this kind
+            header = [self.MAGIC, typecast(uint16([since, kind]), 'uint8'), ...
                 typecast(uint32(bytes), 'uint8'), typecast(moment, 'uint8')];
             % Counted first: a callback that disarms during the write must not take this answer for its own.
             self.sizes = [self.sizes, bytes];
             self.times = [self.times, moment];
-            self.disarms = self.disarms + (kind == self.DISARM);
+            self.disarms = self.disarms + (kind == self.DISARM || kind == self.OFF);
             drops_before = self.drops;
             try
                 write(self.client, [header, uint8(fields), pixels]);

@@ -12,6 +12,12 @@ function oasis_rt_scanimage(src, evt, varargin)
 %   'disarm' raises an error unless the lines are known to be low, and 'arm' unless the server has taken
 %   it. An event never raises one.
 %
+%   OASIS_RT_SCANIMAGE('off', RULE) and OASIS_RT_SCANIMAGE('on', RULE) switch the rule of that name, and
+%   raise an error unless the server has taken that. Switching off a rule that does not exist disarms.
+%
+%   OASIS_RT_SCANIMAGE('mark', NAME) or OASIS_RT_SCANIMAGE('mark', NAME, NUMBER) puts an event, such as a
+%   reward, into the record. It awaits no answer, and only warns if there is no server.
+%
 %   See also OASIS_RT_REGISTER.
 
     % MATLAB runs other callbacks, Abort among them, while it writes. Their events wait for their turn.
@@ -22,9 +28,13 @@ function oasis_rt_scanimage(src, evt, varargin)
         release = onCleanup(@() busy(false));  % even after Ctrl-C
     end
     failure = [];
-    if nargin == 1
+    if is_text(src)
         try
-            command(bridge, char(src));  % at once, since a stop overtakes everything
+            words = varargin;
+            if nargin > 1
+                words = [{evt}, varargin];
+            end
+            command(bridge, char(src), words);  % at once, since a stop overtakes everything
         catch failure
         end
     elseif is_inner && strcmp(evt.EventName, 'frameAcquired')
@@ -40,6 +50,10 @@ function oasis_rt_scanimage(src, evt, varargin)
     if ~isempty(failure)
         rethrow(failure);
     end
+end
+
+function answer = is_text(value)
+    answer = ischar(value) || isa(value, 'string');
 end
 
 function was = busy(from_now_on)
@@ -94,12 +108,11 @@ function bridge = set_up(pairs)
     parser = inputParser;
     parser.FunctionName = 'oasis_rt_scanimage';
     is_count = @(x) isnumeric(x) && isscalar(x) && x >= 1 && x == round(x);
-    is_text = @(x) ischar(x) || isa(x, 'string');
     parser.addParameter('Channel', [], is_count);
     parser.addParameter('Roi', 1, is_count);
-    parser.addParameter('Host', '127.0.0.1', is_text);
+    parser.addParameter('Host', '127.0.0.1', @is_text);
     parser.addParameter('Port', 7347, @(x) is_count(x) && x <= 65535);
-    parser.addParameter('Token', getenv('OASIS_RT_TOKEN'), is_text);
+    parser.addParameter('Token', getenv('OASIS_RT_TOKEN'), @is_text);
     parser.parse(pairs{:});
     options = parser.Results;
     host = regexprep(char(options.Host), '^localhost$', '127.0.0.1');  % MATLAB would choose IPv6
@@ -275,20 +288,60 @@ function [pixels, problem] = pixels_of(stripe, roi, channel)
     end
 end
 
-function command(bridge, name)
-    if ~any(strcmp(name, {'arm', 'disarm'}))
-        error('oasis_rt:command', 'oasis_rt: the commands are ''arm'' and ''disarm''');
+function command(bridge, name, words)
+    counts = struct('arm', 0, 'disarm', 0, 'on', 1, 'off', 1, 'mark', [1, 2]);
+    if ~isfield(counts, name) || ~any(numel(words) == counts.(name))
+        error('oasis_rt:command', ['oasis_rt: the commands are ''arm'' and ''disarm''; ''on'' and ''off'' ', ...
+            'with a rule''s name; and ''mark'' with a name and perhaps a number']);
     elseif isempty(bridge) || isempty(bridge.link)
         error('oasis_rt:command', 'oasis_rt: call oasis_rt_register first');
     end
+    if strcmp(name, 'mark')
+        mark(bridge, words{:});
+    elseif isempty(words)
+        insist(bridge.link, bridge.link.(upper(name)), [], name);
+    else
+        insist(bridge.link, bridge.link.(upper(name)), name_bytes(words{1}), ['switch ', name]);
+    end
+end
+
+function bytes = name_bytes(name)
+    bytes = [];
+    if is_text(name) && isrow(char(name)) && ~isempty(char(name))
+        bytes = unicode2native(char(name), 'UTF-8');
+    end
+    if isempty(bytes) || numel(bytes) > 1024
+        error('oasis_rt:command', 'oasis_rt: a name must be a text of 1 to 1024 bytes');
+    end
+end
+
+function mark(bridge, name, value)
+    if nargin < 3
+        value = NaN;
+    elseif ~((isnumeric(value) || islogical(value)) && isscalar(value) && isreal(value))
+        error('oasis_rt:command', 'oasis_rt: a mark''s value must be one real number');
+    end
+    fields = [typecast(double(value), 'uint8'), name_bytes(name)];
     link = bridge.link;
-    kind = link.ARM + strcmp(name, 'disarm');
+    link.maintain();
+    if ~link.ready && isempty(bridge.start_event)  % between acquisitions there is time to connect
+        link.open();
+    end
+    if link.ready
+        link.send(link.MARK, fields);
+    end
+    if ~link.ready
+        warning('oasis_rt:bridge', 'oasis_rt: the mark ''%s'' is not recorded: %s', char(name), link.problem);
+    end
+end
+
+function insist(link, kind, fields, name)
     disarms = link.disarms;
     for attempt = 1:2  % the server may have been restarted since the last message
-        if kind == link.ARM && link.disarms ~= disarms
-            error('oasis_rt:command', 'oasis_rt: could not arm: a callback has disarmed meanwhile');
+        if any(kind == [link.ARM, link.ON]) && link.disarms ~= disarms
+            error('oasis_rt:command', 'oasis_rt: could not %s: a callback has disarmed meanwhile, or switched off', name);
         elseif link.ready
-            link.send(kind, []);
+            link.send(kind, fields);
             if link.flush(0.5 + 2 * (kind == link.DISARM))  % the server waits for its device
                 return
             end

@@ -83,8 +83,9 @@ kinetics_options = _together(
 )
 
 monitor_options = _together(
-    click.option("--monitor", is_flag=True, help="Serve a live, read-only page on this computer."),
+    click.option("--monitor", is_flag=True, help="Serve a live page, with a Disarm button."),
     click.option("--monitor-port", type=int, metavar="N", help="Its port.  [default: any free one]"),
+    click.option("--monitor-arming", is_flag=True, help="Give that page an Arm button too."),
 )
 
 # With `imaging_options`, these are the fields of `LoopOptions`.

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from oasis_rt import _console
 from oasis_rt.cells.cell import CellSet
-from oasis_rt.cli import _results
+from oasis_rt.cli import _keyboard, _results
 from oasis_rt.cli._results import Results
 from oasis_rt.events import FrameReport, Notice, Observer, RunStart
 from oasis_rt.files.rois import load_cells
@@ -24,6 +24,7 @@ from oasis_rt.firmware_io import DEVICES, Output, open_output
 from oasis_rt.loop.closed_loop import ClosedLoop
 from oasis_rt.loop.experiment import Experiment, OutputSettings, load_experiment
 from oasis_rt.loop.rules import OnSpike
+from oasis_rt.loop.safety.remote import Remote
 from oasis_rt.protocols import Source
 from oasis_rt.view.monitor import Monitor
 
@@ -52,6 +53,7 @@ class LoopOptions:
     dry_run: bool = False
     monitor: bool = False
     monitor_port: int | None = None
+    monitor_arming: bool = False
 
     def describe(self) -> Experiment:
         """The experiment file with the options laid over it. Without a file, any spike pulses line 0."""
@@ -85,16 +87,19 @@ class LoopOptions:
     @property
     def wanted_monitor_port(self) -> int | None:
         """None for no monitor, and 0 for one on any port."""
-        return 0 if self.monitor and self.monitor_port is None else self.monitor_port
+        return 0 if (self.monitor or self.monitor_arming) and self.monitor_port is None else self.monitor_port
 
 
 class Session:
     """Use `running` once to get the loop, and stop feeding it when `stop_signal` is set; then `finish`."""
 
-    def __init__(self, experiment: Experiment, results: Results, *, monitor_port: int | None = None) -> None:
+    def __init__(
+        self, experiment: Experiment, results: Results, options: LoopOptions, *, keys: bool = True
+    ) -> None:
         self.experiment, self.results = experiment, results
         self.stop_signal: int | None = None
-        self._monitor_port = monitor_port
+        self._options, self._takes_keys = options, keys
+        self._remote = Remote("asked for on the keyboard")
         self._spikes = _SpikeCount()
         self._observers: list[Observer] = [self._spikes]
         self._output: Output | None = None
@@ -110,12 +115,15 @@ class Session:
         """Open the monitor and hold the lines low. Within it, `start` the loop once its planes are known."""
         with self._stack as stack:
             stack.enter_context(_log_to_terminal())
-            if self._monitor_port is not None:
-                self._observers.append(monitor := stack.enter_context(Monitor(port=self._monitor_port)))
+            if (port := self._options.wanted_monitor_port) is not None:
+                monitor = stack.enter_context(Monitor(port=port, arming=self._options.monitor_arming))
+                self._observers.append(monitor)
                 say(f"Monitor: {monitor.url}")
             if self.experiment.output.port:
                 self._output = stack.enter_context(_open(self.experiment.output))
                 self.experiment._check_pulses(self._output)
+            if self._takes_keys:
+                stack.enter_context(_keyboard.listening(self._remote, say))
             stack.enter_context(self._catching_signals())  # first, as the loop disarms and then calls ours
             yield
 
@@ -128,7 +136,9 @@ class Session:
             observers=self._observers,
             replay=replay,
         )
-        return self._stack.enter_context(self.loop)
+        self._stack.enter_context(self.loop)
+        self._remote.connect(self.loop)
+        return self.loop
 
     def facts(self) -> dict[str, Any]:
         """What `--json` prints, but for the report."""

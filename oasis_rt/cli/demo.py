@@ -56,13 +56,13 @@ def command(
         burst_rate=0.1,
         seed=seed,
     )
-    monitor_port = LoopOptions(**options).wanted_monitor_port
-    speed = 1 if realtime or monitor_port is not None else SPEED
+    chosen = LoopOptions(**options)
+    speed = 1 if realtime or chosen.wanted_monitor_port is not None else SPEED
     pace = "in real time" if speed == 1 else f"at {speed} times its speed"
     click.echo(f"Playing {seconds} s of a simulated movie with {len(movie.cells)} cells {pace}.", err=True)
 
     results = _results.Results.choose("demo", out, overwrite=overwrite, numbered=True)
-    session = Session(EXPERIMENT, results, monitor_port=monitor_port)
+    session = Session(EXPERIMENT, results, chosen, keys=False)
     with session.running(
         EXPERIMENT.pipelines(frame_rate=FRAME_RATE, cell_diameter=CELL_DIAMETER), replay=True
     ):

@@ -11,7 +11,7 @@ from oasis_rt.cli._movie import MovieArguments, describe, frame_rate_of
 from oasis_rt.cli._options import imaging_options, loop_options, movie_options, result_options
 from oasis_rt.cli._replay import replay
 from oasis_rt.cli._results import Results
-from oasis_rt.cli._session import LoopOptions, Session, starting_cells
+from oasis_rt.cli._session import LoopOptions, Session, say, starting_cells
 from oasis_rt.files.movie import Movie
 from oasis_rt.loop.experiment import Experiment, PipelineSettings
 from oasis_rt.pipeline import Pipeline
@@ -45,7 +45,7 @@ def command(
         movies = {n: movie.open(in_file[n]) for n in in_file}
         pipelines = {n: _pipeline(experiment.planes[n], movies[n], in_file[n]) for n in in_file}
     results = Results.choose("run", out, overwrite=overwrite)
-    session = Session(experiment, results, monitor_port=chosen.wanted_monitor_port)
+    session = Session(experiment, results, chosen)
     with session.running(pipelines, replay=True) as loop:
         click.echo(describe(next(iter(movies.values()))), err=True)
         for message in (*(str(each.message) for each in caught), *_too_short(movies, pipelines)):
@@ -55,6 +55,8 @@ def command(
                 "Without --realtime, triggers come closer together than they would live, "
                 "and the line's limits may withhold many of them."
             )
+        if experiment.output.port and not loop.armed:
+            say("Disarmed. No pulse is sent until the loop is armed.")
         replay(session, movies, speed=1 if realtime else None)
     session.finish(as_json=as_json)
 

@@ -64,7 +64,7 @@ def command(
         click.echo(f"Warning: {advice}", err=True)
     results = Results.choose("serve", out, overwrite=overwrite)
     _check_writable(results.record.parent)
-    session = Session(experiment, results, monitor_port=chosen.wanted_monitor_port)
+    session = Session(experiment, results, chosen)
     with Server(host=host, port=port, token=token, focus=focus) as server, session.opened():
         say(f"Listening for ScanImage on {server.host}, port {server.port}. Ctrl-C ends.")
         if (scan := server.wait_for_scan(until=lambda: session.stop_signal)) is None:
@@ -113,7 +113,7 @@ class _StateEcho:
     """Prints the notices that the session does not."""
 
     def notice(self, notice: Notice) -> None:
-        if notice.kind not in ("warning", "fault"):
+        if notice.kind not in ("warning", "fault", "switched"):
             say(notice.message)
 
     def start(self, run: RunStart) -> None:

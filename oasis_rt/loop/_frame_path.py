@@ -125,11 +125,11 @@ class FramePath:
                 self._supervisor.fail("on_decoded failed", error)
 
     def _ask(self, plane: Plane, result: FrameResult) -> list[Request]:
-        requests, output = [], self._interlock.output
+        requests, output, switches = [], self._interlock.output, self._interlock.switches
         result = plane.without_old_spikes(result, self._deadline)
         for running in plane.rules:
             try:
-                if request := running.ask(result, plane.tick, self.decoded):
+                if request := running.ask(result, plane.tick, self.decoded, on=switches[running.name]):
                     if output is not None and request.pulse is not running.rule.pulse:
                         output.check(request.line, request.pulse)
                     requests.append(request)

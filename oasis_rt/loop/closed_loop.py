@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any, Self
 
 from oasis_rt import _console, _signals
-from oasis_rt._checks import finite, non_negative, positive
+from oasis_rt._checks import finite, flag, non_negative, positive
 from oasis_rt.events import FrameReport, Notice, Observer, RunStart
 from oasis_rt.files.recorder import Recorder
 from oasis_rt.loop import _setup
@@ -33,7 +33,8 @@ class ClosedLoop:
     """Call `on_frame` with each frame; pulses leave through `output` when `rules` ask for them.
 
     `pipeline` is one pipeline, or a list or dict of them by plane. Without an `output` this is a dry
-    run, and `summary()` tells how often each rule would fire. `record` is the path of a new record.
+    run, and `summary()` tells how often each rule would fire, even if it starts with `armed=False`.
+    `record` is the path of a new record.
     `limits` holds for every line, or is a dict by line. A frame older than `deadline` seconds fires
     nothing. `blanking` skips the frames that a stimulus lights; unless given, it is on if there is an
     output. `on_decoded` gets the outputs of `decoders` by name, on the frame thread.
@@ -84,8 +85,9 @@ class ClosedLoop:
                 dry_run=output is None,
             )
             self._reporter = Reporter(Tally(named, sources), self._clock)
+            switches = {name: rule.on for name, rule in named.items()}
             self._supervisor = Supervisor(
-                Interlock(output, line_limits, self._clock, armed=armed), self._reporter
+                Interlock(output, line_limits, self._clock, armed=armed, switches=switches), self._reporter
             )
             planes = {
                 n: Plane(n, source, named, decoders, self._reporter.warn) for n, source in sources.items()
@@ -225,6 +227,30 @@ class ClosedLoop:
         self._supervisor.disarm(reason)
         return self._supervisor.confirm_low()
 
+    def _disarmed_since(self, moment: float) -> set[str]:
+        return self._supervisor.reasons_since(moment)
+
+    @property
+    def maybe_high(self) -> tuple[int, ...]:
+        """The lines that should be low, and are not known to be."""
+        return self._supervisor.maybe_high
+
+    def switch(self, rule: str, on: bool) -> None:
+        """Switch the rule of this name on or off. While it is off, its requests are recorded but withheld.
+
+        A train that has begun plays on, unless `end_trains` is called.
+        """
+        interlock = self._supervisor.interlock
+        if rule not in interlock.switches:
+            raise ValueError(f"there is no rule named {rule!r}; the rules are {list(interlock.switches)}")
+        if interlock.switch(rule, flag("on", on)):
+            self._reporter.notice("switched", f"Rule {rule!r} is {'on' if on else 'off'}.")
+
+    @property
+    def switches(self) -> dict[str, bool]:
+        """For each rule's name, whether it is on."""
+        return dict(self._supervisor.interlock.switches)
+
     @property
     def fault(self) -> str | None:
         """The first fault since the loop was last armed, or None. It adds if a line may still be high."""
@@ -265,6 +291,7 @@ class ClosedLoop:
             pipelines=self.pipelines,
             decoded={number: plane.decoded_names for number, plane in self._path.planes.items()},
             armed=self.armed,
+            controls=self,
         )
         self._reporter.attach(observer, run)
 

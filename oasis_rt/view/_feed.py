@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from oasis_rt.events import FrameReport, Notice, RunStart
+from oasis_rt.events import FrameReport, Mark, Notice, RunStart
 from oasis_rt.loop.reporting.summary import Summary
-from oasis_rt.protocols import Source, lag_of
+from oasis_rt.protocols import Controls, Source, lag_of
 from oasis_rt.result import FrameResult
 from oasis_rt.view import _packing
 from oasis_rt.view._packing import Json, clock, number, pack
@@ -53,6 +53,11 @@ def status_message(summary: Summary, notices: Sequence[Notice], *, armed: bool, 
     }
 
 
+def loop_state(loop: Controls) -> Json:
+    off = [rule for rule, on in loop.switches.items() if not on]
+    return {"armed": loop.armed, "maybeHigh": bool(loop.maybe_high), "rulesOff": off}
+
+
 def _notice(notice: Notice) -> Json:
     return {"kind": notice.kind, "text": f"{clock(notice.received)} · {notice.message}"}
 
@@ -64,6 +69,12 @@ def frame_messages(reports: Iterable[FrameReport]) -> Iterator[Json]:
         by_plane, lambda report: (report.plane, report.result.cell_ids.tobytes())
     ):
         yield _frames(list(run))
+
+
+def mark_messages(marks: Sequence[Mark]) -> Iterator[Json]:
+    for plane in {mark.plane for mark in marks}:
+        own = [{"name": mark.name, "time": mark.time} for mark in marks if mark.plane == plane]
+        yield {"kind": "marks", "plane": int(plane), "marks": own}
 
 
 def _frames(reports: Sequence[FrameReport]) -> Json:

@@ -73,7 +73,7 @@ def _about_the_record(record: Record) -> Iterator[Finding]:
 
 
 def _notices(record: Record) -> Iterator[Finding]:
-    notices = [notice for notice in record.notices if notice.kind not in ("started", "stopped")]
+    notices = [notice for notice in record.notices if notice.kind not in ("started", "stopped", "switched")]
     kept = sorted(notices, key=lambda notice: notice.kind != "fault")[:MOST_NOTICES]
     for notice in kept:
         text = f"{notice.message} (At frame {notice.frames:,}, {clock(notice.received)} min after the start.)"

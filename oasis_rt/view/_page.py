@@ -7,7 +7,10 @@ from importlib import resources
 from typing import Any, Literal
 
 _SHARED_SCRIPTS = ("common.js", "field.js", "timeline.js")
-_SCRIPTS = {"report": ("cell-table.js", "histogram.js", "report.js"), "monitor": ("monitor.js",)}
+_SCRIPTS = {
+    "report": ("cell-table.js", "histogram.js", "report.js"),
+    "monitor": ("commands.js", "monitor.js"),
+}
 
 _DOCUMENT = """<!DOCTYPE html>
 <html lang="en">

@@ -1,14 +1,23 @@
-"""A loopback web server with one page, and one stream of server-sent events for it."""
+"""A loopback web server with one page, one stream of server-sent events for it, and a few commands.
+
+Anyone on this computer may watch. A command must be posted below the secret path, from the page itself.
+"""
 
 import contextlib
+import hmac
+import json
 import os
+import secrets
 import socketserver
 import threading
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from typing import Any
+
+from oasis_rt.loop.safety.remote import Answer
+from oasis_rt.view._page import page
 
 HOST = "127.0.0.1"
 MOST_VIEWERS = 16
@@ -79,9 +88,12 @@ class Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
     allow_reuse_address = os.name == "posix"  # on Windows it would let two servers share the port
 
-    def __init__(self, port: int, page: str, broadcast: Broadcast) -> None:
-        self.page, self.broadcast = page.encode(), broadcast
+    def __init__(self, port: int, broadcast: Broadcast, commands: Mapping[str, Callable[[], Answer]]) -> None:
+        self.broadcast, self.commands = broadcast, commands
+        self.secret = secrets.token_hex(16)
+        self.page, self.watching_page = (page("monitor", list(names)).encode() for names in (commands, ()))
         super().__init__((HOST, port), _Handler)
+        self.url = f"http://{HOST}:{self.server_address[1]}/{self.secret}/"
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -94,14 +106,13 @@ class _Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def do_GET(self) -> None:
-        # A page elsewhere can point its own name at 127.0.0.1, but cannot change the name that it sends.
-        # Any port will do, as a tunnel changes it.
-        if self.headers.get("Host", "").partition(":")[0].lower() not in _OWN_NAMES:
+        has_secret, name = self._route()
+        if not self._is_own_host():
             self.send_error(HTTPStatus.FORBIDDEN, f"Open the monitor as {' or '.join(_OWN_NAMES)}")
-        elif self.path.partition("?")[0] == "/":
+        elif not name:
             self._begin("text/html; charset=utf-8")
-            self.wfile.write(self.server.page)
-        elif self.path != "/events":
+            self.wfile.write(self.server.page if has_secret else self.server.watching_page)
+        elif name != "events":
             self.send_error(HTTPStatus.NOT_FOUND)
         elif self.server.broadcast.viewers >= MOST_VIEWERS:
             self.send_error(HTTPStatus.SERVICE_UNAVAILABLE, "The monitor is open in too many windows")
@@ -110,6 +121,40 @@ class _Handler(BaseHTTPRequestHandler):
                 self._begin("text/event-stream")
                 for event in self.server.broadcast.events():
                     self.wfile.write(event)
+
+    def do_POST(self) -> None:
+        has_secret, name = self._route()
+        if name not in ("arm", "disarm"):
+            self.send_error(HTTPStatus.NOT_IMPLEMENTED, "The commands are arm and disarm")
+        elif not (self._is_own_host() and self._is_own_origin()):
+            self.send_error(HTTPStatus.FORBIDDEN, "Commands are not taken from other pages")
+        elif not has_secret:
+            self.send_error(HTTPStatus.FORBIDDEN, "Commands need the address that this run printed")
+        elif name not in self.server.commands:
+            self.send_error(HTTPStatus.FORBIDDEN, "Arming from the page was not asked for at the start")
+        else:
+            answer = self.server.commands[name]()
+            self._begin("application/json")
+            self.wfile.write(json.dumps(answer._asdict()).encode())
+
+    def _route(self) -> tuple[bool, str]:
+        """Whether the path begins with this run's secret, and what it asks for. An old one may watch."""
+        path = self.path.partition("?")[0].removeprefix("/")
+        secret, slash, name = path.partition("/")
+        if not slash:
+            return False, path
+        return hmac.compare_digest(secret.encode(), self.server.secret.encode()), name
+
+    def _is_own_host(self) -> bool:
+        """A page elsewhere can point its own name at 127.0.0.1, but cannot change the name that it sends.
+
+        Any port will do, as a tunnel changes it.
+        """
+        return self.headers.get("Host", "").partition(":")[0].lower() in _OWN_NAMES
+
+    def _is_own_origin(self) -> bool:
+        """A browser names the page behind each POST. A script names none."""
+        return self.headers.get("Origin") in (None, f"http://{self.headers['Host']}")
 
     def _begin(self, content_type: str) -> None:
         self.send_response(HTTPStatus.OK)

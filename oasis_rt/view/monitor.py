@@ -1,20 +1,21 @@
-"""A live, read-only page on loopback that follows a closed loop."""
+"""A live page on loopback that follows a closed loop, and can disarm it."""
 
 import itertools
 import threading
 import time
 from collections import deque
 from collections.abc import Iterator
-from typing import Self
+from typing import Self, TypeVar
 
-from oasis_rt._checks import whole
-from oasis_rt.events import FrameReport, Notice, RunStart
+from oasis_rt._checks import flag, whole
+from oasis_rt.events import FrameReport, Mark, Notice, RunStart
 from oasis_rt.loop.reporting.summary import Tally
 from oasis_rt.loop.rules import OnSpike
+from oasis_rt.loop.safety.remote import Remote
 from oasis_rt.view import _feed
 from oasis_rt.view._packing import Json
-from oasis_rt.view._page import page, to_json
-from oasis_rt.view._server import HOST, Broadcast, Server
+from oasis_rt.view._page import to_json
+from oasis_rt.view._server import Broadcast, Server
 
 __all__ = ["Monitor"]
 
@@ -27,27 +28,35 @@ _CLEARANCE = 0.005  # seconds before the next frame is due, from which no work i
 _BACKLOG = 1024  # frames that wait to be shown; older ones become a gap in the traces
 _NOTICES = 20
 
+Event = TypeVar("Event")
+
 
 class Monitor:
     """Pass it in a loop's `observers`, or to `loop.attach`, and open `url` in a browser.
 
-    It listens on `port` of 127.0.0.1, or on any free one, from now until the loop closes it.
+    It listens on `port` of 127.0.0.1, or on any free one, from now until the loop closes it. `url` holds a
+    secret, with which the page can disarm the loop, and arm it too if `arming` is True.
 
     Python threads take turns, so any work here could hold up a trigger. It is therefore done in short
     steps just after a frame, when the next is furthest away, and the browser asks for nothing in between.
     """
 
-    def __init__(self, *, port: int = 0) -> None:
+    def __init__(self, *, port: int = 0, arming: bool = False) -> None:
         if whole("the monitor's port", port) > 65535:
             raise ValueError(f"the monitor's port must be at most 65535, not {port}")
         self.fault: str | None = None
         self._broadcast = Broadcast()
+        self._remote = Remote("asked for on the monitor")
+        commands = {"disarm": self._remote.disarm} | (
+            {"arm": self._remote.arm} if flag("arming", arming) else {}
+        )
         try:
-            self._server = Server(port, page("monitor"), self._broadcast)
+            self._server = Server(port, self._broadcast, commands)
         except OSError as error:
             raise OSError(f"the monitor cannot use port {port}: {error.strerror or error}") from error
-        self.url = f"http://{HOST}:{self._server.server_address[1]}/"
+        self.url = self._server.url
         self._reports: deque[FrameReport] = deque(maxlen=_BACKLOG)
+        self._marks: deque[Mark] = deque(maxlen=_BACKLOG)
         self._notices: tuple[Notice, ...] = ()  # newest first
         self._frame_done = threading.Event()
         self._publisher: threading.Thread | None = None
@@ -66,7 +75,9 @@ class Monitor:
     def start(self, run: RunStart) -> None:
         if self._publisher is not None or self._closed:
             raise ValueError("a Monitor follows one loop only: make a new one")
-        self._armed = run.armed
+        self._armed, self._controls = run.armed, run.controls
+        if run.controls is not None:
+            self._remote.connect(run.controls)
         self._period = 1 / sum(pipeline.frame_rate for pipeline in run.pipelines.values())
         # A tally reads only a rule's line and plane, so any kind of rule can stand in for the real one.
         described = run.settings.get("rules", ())
@@ -90,6 +101,9 @@ class Monitor:
             self._armed = notice.kind == "armed"
         if notice.kind in ("fault", "warning", "disarmed", "armed"):
             self._notices = (notice, *self._notices[: _NOTICES - 1])
+
+    def marked(self, mark: Mark) -> None:
+        self._marks.append(mark)
 
     def close(self) -> None:
         """Show the final state on open pages, and stop listening."""
@@ -145,12 +159,21 @@ class Monitor:
         return True
 
     def _post_frames(self) -> None:
-        for message in _feed.frame_messages([self._reports.popleft() for _ in range(len(self._reports))]):
+        for message in (
+            *_feed.frame_messages(_taken(self._reports)),
+            *_feed.mark_messages(_taken(self._marks)),
+        ):
             self._broadcast.post(to_json(message))
         summary = self._tally.summary(unrecorded=0, fault=None, ended=self._closed)
-        self._post(_feed.status_message(summary, self._notices, armed=self._armed, closed=self._closed))
+        status = _feed.status_message(summary, self._notices, armed=self._armed, closed=self._closed)
+        self._post(status if self._controls is None else status | _feed.loop_state(self._controls))
 
     def _post(self, message: Json | None) -> None:
         """Post a message that replaces the last of its kind."""
         if message is not None:
             self._broadcast.post(to_json(message), topic=(message["kind"], message.get("plane")))
+
+
+def _taken(waiting: deque[Event]) -> list[Event]:
+    """Those that wait now, while another thread may add more."""
+    return [waiting.popleft() for _ in range(len(waiting))]

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import oasis_rt as rt
+from oasis_rt.files.recorder import Recorder
 from oasis_rt.hooks.scanimage import Server
 from support import needs
 from support.bridge import Octave, serve_command, serving
@@ -212,6 +213,26 @@ def test_matlab_disarms_and_arms(octave):
         octave("oasis_rt_scanimage('arm'); hSI.scan(1); hSI.finish()")
         stopped(watched)
     assert [report.triggers[0].outcome for report in watched.reports] == ["disarmed", "sent"]
+
+
+def test_matlab_marks_and_switches(octave, tmp_path):
+    with serving() as watched:
+        watched.loop.attach(Recorder(tmp_path / "run.db"))
+        octave(f"{register(watched.port)} oasis_rt_scanimage('mark', 'trial', int8(7)); hSI.start('grab')")
+        for count, state in enumerate(("off", "on"), 1):
+            octave(f"oasis_rt_scanimage('{state}', 'spike'); hSI.scan(1)")
+            wait_for(lambda: len(watched.reports) == count)  # noqa: B023
+        assert octave("oasis_rt_scanimage('mark', 'récompense'); hSI.finish()") == ""
+        stopped(watched)
+    assert [report.triggers[0].outcome for report in watched.reports] == ["switched off", "sent"]
+    first, last = rt.open_record(tmp_path / "run.db").marks()
+    assert (first.name, first.value, first.frame, last.name, last.frame) == ("trial", 7, 0, "récompense", 2)
+    assert "the mark 'lick' is not recorded" in octave("oasis_rt_scanimage('mark', 'lick')")
+    with pytest.raises(RuntimeError, match="could not switch off"):
+        octave("oasis_rt_scanimage('off', 'spike')")
+    for words in ("'mark'", "'mark', ''", "'mark', 3", "'mark', 'a', [1, 2]", "'off'", "'arm', 1", "'go on'"):
+        with pytest.raises(RuntimeError, match=r"oasis_rt: (the commands are|a name must|a mark's value)"):
+            octave(f"oasis_rt_scanimage({words})")
 
 
 def test_a_disarm_that_is_not_confirmed_raises_an_error(octave):

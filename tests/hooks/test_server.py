@@ -45,7 +45,9 @@ def shared():
 
 BAD = {
     "not a message of": b"GET ",
-    "version 2 of the protocol, the server 1: update oasis_rt": message(FRAME, version=2),
+    "version 3 of the protocol, the server 2: update oasis_rt": message(FRAME, version=3),
+    "no message of kind 8 in version 1": message(8, bytes(9)),
+    "MARK message holds 9 to 1032 bytes": message(8, bytes(8), version=2),
     "no message of kind 99": message(99),
     "not 4294967295": message(FRAME, length=2**32 - 1),  # and the payload never comes
     "NOTE message holds 0 to 1024 bytes": message(NOTE, length=1025),

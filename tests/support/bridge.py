@@ -16,7 +16,7 @@ from oasis_rt.hooks.scanimage import Server, matlab_path
 from support import needs
 from support.hooked import Watched
 
-HELLO, START, FRAME, STOP, NOTE, ARM, DISARM = range(1, 8)
+HELLO, START, FRAME, STOP, NOTE, ARM, DISARM, MARK, ON, OFF = range(1, 11)
 TAKEN, REFUSED, GOODBYE = 128, 129, 130
 
 
@@ -35,6 +35,14 @@ def frame(pixels, number, *, plane=0, shape=None, code=None, timestamp=float("na
     code = code or {"int16": 1, "uint16": 2, "float32": 3}[pixels.dtype.name]
     fields = struct.pack("<5I2d", plane, number, *(shape or pixels.shape), code, timestamp, age)
     return message(FRAME, fields + pixels.tobytes(), clock=clock)
+
+
+def mark(name, value=float("nan"), clock=None):
+    return message(MARK, struct.pack("<d", value) + name.encode(), version=2, clock=clock)
+
+
+def switch(kind, rule):
+    return message(kind, rule.encode(), version=2)
 
 
 class Sender:
@@ -92,12 +100,12 @@ def serving(*, port=0, token=None, focus=False, **watch):
 
 
 @contextmanager
-def serve_command(*arguments, port=0):
+def serve_command(*arguments, port=0, stdin=subprocess.DEVNULL):
     """`oasis-rt serve` in a process, once it listens on its `port`."""
     command = [sys.executable, "-c", "from oasis_rt.cli.main import main; main()", "serve"]
     command += map(str, ["--port", port, "--cell-diameter", 12, "--json", *arguments])
     environment = {name: value for name, value in os.environ.items() if name != "OASIS_RT_TOKEN"}
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    pipes = {"stdin": stdin, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, env=environment, text=True, **pipes) as process:
         try:
             process.banner = ""

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from oasis_rt._checks import finite, non_negative, whole
+from oasis_rt._checks import finite, flag, non_negative, whole
 from oasis_rt.loop.rules import conditions
 from oasis_rt.loop.rules.following import cell_ids
 from oasis_rt.pulse import Pulse
@@ -30,6 +30,7 @@ class Rule(ABC):
 
     It asks for `pulse` on line `channel`, and then for nothing during `refractory` seconds. A share
     `sham` of its trials, drawn from `seed`, is logged but not sent. It watches the cells of `plane`.
+    With `on=False` it starts switched off, until `ClosedLoop.switch`.
     """
 
     kind: ClassVar[str]
@@ -41,10 +42,12 @@ class Rule(ABC):
     seed: int = 0
     plane: int = 0
     name: str | None = None
+    on: bool = True
 
     def __post_init__(self) -> None:
         for count in ("channel", "seed", "plane"):
             self._set(count, whole(count, getattr(self, count)))
+        self._set("on", flag("on", self.on))
         non_negative("refractory", self.refractory)
         if non_negative("sham", self.sham) > 1:
             raise ValueError(f"sham is a share of the trials, from 0 to 1, not {self.sham}")

@@ -90,8 +90,13 @@ class Interlock:
         clock: Callable[[], float],
         *,
         armed: bool,
+        switches: Mapping[str, bool],
     ) -> None:
-        self.armed = armed
+        self._armed = armed
+        self._counts_anyway = (
+            output is None
+        )  # a dry run that starts disarmed, until someone arms or disarms it
+        self.switches = dict(switches)  # by rule
         self.output = output
         self.limits = limits
         self.used: frozenset[int] = frozenset()  # the lines that the output has been asked to raise
@@ -100,6 +105,20 @@ class Interlock:
         self._frame_gates = {line: _Gate(bounds) for line, bounds in limits.items()}
         self._wall_gates = {line: _Gate(bounds) for line, bounds in limits.items()}
         self._frame_time = 0.0
+
+    @property
+    def armed(self) -> bool:
+        return self._armed
+
+    @armed.setter
+    def armed(self, armed: bool) -> None:
+        self._armed, self._counts_anyway = armed, False
+
+    def switch(self, rule: str, on: bool) -> bool:
+        """Returns whether that changed anything. No pulse of a rule starts once it has been switched off."""
+        with self._lock:
+            was_on, self.switches[rule] = self.switches[rule], on
+        return was_on != on
 
     def all_low(self) -> None:
         if self.output is not None:
@@ -128,8 +147,10 @@ class Interlock:
 
     def _refusal(self, request: Request, now: float, deadline: float, taken: set[int]) -> Outcome | None:
         line = request.line
-        if not self.armed:
+        if not (self._armed or self._counts_anyway):
             return "disarmed"
+        if not (request.on and self.switches[request.rule]):
+            return "switched off"
         if now > deadline:
             return "late"
         if request.pulse.width > (self.limits[line].max_width or math.inf):

@@ -2,6 +2,8 @@
 
 import dataclasses
 import threading
+import time
+from collections import deque
 
 from oasis_rt.loop.reporting.reporter import Reporter, describe
 from oasis_rt.loop.safety.interlock import Interlock, LineLimits
@@ -19,7 +21,8 @@ class Supervisor:
         self._fault: str | None = None
         self._lock = threading.RLock()  # held only to settle which thread reports something
         self._output_failed = self._stop_failed = False
-        self._maybe_high: tuple[int, ...] = ()  # as last reported
+        self.maybe_high: tuple[int, ...] = ()  # as last reported
+        self._disarms: deque[tuple[float, str]] = deque(maxlen=16)  # when, and why
         self._closing = threading.Event()
         self._take_pulses = getattr(interlock.output, "take_pulses", list)
         self._take_pulses()  # those from before the loop
@@ -30,7 +33,7 @@ class Supervisor:
 
     @property
     def fault(self) -> str | None:
-        lines = self._maybe_high
+        lines = self.maybe_high
         return f"{self._fault}. {may_be_high(lines)}" if lines else self._fault
 
     def arm(self) -> None:
@@ -40,17 +43,22 @@ class Supervisor:
         self.check_output()
         if output is not None and output.fault:
             raise OSError(f"cannot arm, because the output has failed: {output.fault}")
-        if self._maybe_high:
-            raise OSError(f"cannot arm, because {name_lines(self._maybe_high)} may still be high")
+        if self.maybe_high:
+            raise OSError(f"cannot arm, because {name_lines(self.maybe_high)} may still be high")
         if not self.interlock.armed:
             self._fault, self._output_failed, self.interlock.armed = None, False, True
             self.reporter.notice("armed", "Armed.")
 
     def disarm(self, reason: str) -> None:
+        self._disarms.append((time.perf_counter(), reason))
         was_armed, self.interlock.armed = self.interlock.armed, False
         self.all_low()
         if was_armed:
             self.reporter.notice("disarmed", f"Disarmed: {reason}." if reason else "Disarmed.")
+
+    def reasons_since(self, moment: float) -> set[str]:
+        """Why it has been told to disarm since a `time.perf_counter` time, as far as it remembers."""
+        return {reason for then, reason in tuple(self._disarms) if then >= moment}
 
     def all_low(self) -> None:
         if not self.closed:
@@ -62,14 +70,14 @@ class Supervisor:
         self.check_output()
         if not confirmed:
             self._report_lines()
-        return confirmed and not self._maybe_high
+        return confirmed and not self.maybe_high
 
     def fail(self, what: str, error: BaseException | None = None) -> None:
         """A fault may repeat on every frame, so after the first each kind is only warned of once."""
         message = what if error is None else f"{what} ({describe(error)})"
         with self._lock:
             earlier, self._fault = self._fault, self._fault or message
-        if self.interlock.armed:
+        if self.interlock.armed or earlier is None:
             self.disarm("there was a fault")
         if earlier is None:
             self.reporter.notice("fault", f"{message}. The loop is disarmed.", error)
@@ -87,7 +95,7 @@ class Supervisor:
         for pulse in self._take_pulses():
             self._check_width(pulse)
             self.reporter.pulse(dataclasses.replace(pulse, rose=pulse.rose - self.reporter.origin))
-        if fault or self._stop_failed or self._maybe_high:
+        if fault or self._stop_failed or self.maybe_high:
             self._report_lines()
 
     def close(self) -> None:
@@ -124,7 +132,7 @@ class Supervisor:
             lines = self._lines_in_doubt()
             if lines and self._fault is None:
                 self._fault = "The output has not confirmed a stop"
-            before, self._maybe_high = self._maybe_high, lines
+            before, self.maybe_high = self.maybe_high, lines
         if set(lines) - set(before):
             if self.interlock.armed:
                 self.disarm("there was a fault")

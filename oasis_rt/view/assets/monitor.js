@@ -3,12 +3,14 @@
 const WINDOW = 30; // seconds
 const SILENCE = 3000; // milliseconds without a message after which the state is no longer known
 const FIRST_CHOSEN = 6;
+const MOST_MARK_LANES = 4;
 const GLOW_RANGE = [3, 12]; // noise units
 
 /** The recent past of one plane, as the blocks of frames in which it arrived. */
 class PlaneHistory {
   blocks = [];
   footprints = [];
+  marks = [];
   image = null;
   hasFocus = false; // until a frame has measured it
   chosen; // ids, once the viewer has chosen
@@ -33,6 +35,10 @@ class PlaneHistory {
     this.blocks.push(block);
     this.hasFocus ||= block.focus.some((change) => change !== null);
     this.blocks = this.blocks.filter(({ frames }) => frames.at(-1) >= this.firstFrame);
+  }
+
+  addMarks(marks) {
+    this.marks = [...this.marks, ...marks].filter(({ time }) => time >= this.firstFrame / this.frameRate);
   }
 
   /** `reader(block)` gives a function from a row of the block to its value. */
@@ -86,11 +92,22 @@ class PlaneHistory {
   }
 }
 
+function markLanes(marks) {
+  const names = [...new Set(marks.map(({ name }) => name))].sort().slice(0, MOST_MARK_LANES);
+  return names.map((name) => {
+    const times = marks.filter((mark) => mark.name === name).map(({ time }) => time);
+    const draw = (context, box) => drawTicks(context, box, times, themeColour("warning"), box.top + 8, 17);
+    return { name, remark: "mark", height: 36, draw };
+  });
+}
+
 class Monitor {
   #choice = new Choice();
   #field = new Field($("field"), this.#choice);
   #timeline = new Timeline($("timeline"));
-  #source = new EventSource("events");
+  #commands = new Commands(JSON.parse($("data").textContent), (answered) => this.#pause(answered));
+  #source = null;
+  #inOrder = Promise.resolve();
   #planes = new Map();
   #plane = null;
   #run = null;
@@ -106,16 +123,27 @@ class Monitor {
       this.#plane.chosen = this.#choice.ids;
       this.#requestDraw();
     });
-    let inOrder = Promise.resolve();
+    this.#listen();
+    setInterval(() => this.#showState(), 500);
+  }
+
+  #listen() {
+    this.#source?.close();
+    this.#source = new EventSource("events");
     this.#source.onmessage = ({ data }) => {
       this.#heardAt = performance.now();
-      inOrder = inOrder.then(async () => this.#receive(await unpack(JSON.parse(data)))).catch(reportError);
+      const receive = async () => this.#receive(await unpack(JSON.parse(data)));
+      this.#inOrder = this.#inOrder.then(receive).catch(reportError);
     };
     this.#source.onerror = () => {
       this.#heardAt = -Infinity;
       this.#showState();
     };
-    setInterval(() => this.#showState(), 500);
+  }
+
+  #pause(until) {
+    this.#source.close();
+    until.then(() => this.#listen());
   }
 
   #receive(message) {
@@ -123,6 +151,7 @@ class Monitor {
     if (message.kind === "run") this.#begin(message);
     if (message.kind === "status") this.#status = message;
     if (message.kind === "frames") plane.add(message);
+    if (message.kind === "marks") plane.addMarks(message.marks);
     if (message.kind === "image") plane.image = message.image;
     if (message.kind === "footprints") plane.footprints = readFootprints(message.footprints);
     if (message.kind === "image" && plane === this.#plane) this.#field.setImage(plane.image);
@@ -135,6 +164,7 @@ class Monitor {
   #begin(run) {
     const before = run.started === this.#run?.started ? this.#planes : new Map();
     const history = (plane) => new PlaneHistory({ ...plane, chosen: before.get(plane.plane)?.chosen });
+    if (this.#run && run.started !== this.#run.started) this.#commands.expire();
     this.#run = run;
     this.#status = null;
     this.#planes = new Map(run.planes.map((plane) => [plane.plane, history(plane)]));
@@ -155,6 +185,7 @@ class Monitor {
 
   #state() {
     const status = this.#status;
+    if (status?.maybeHigh) return ["Line may be high", "armed"];
     if (status?.closed) return ["Ended", ""];
     if (!this.#run && this.#source.readyState === EventSource.OPEN) return ["Waiting for the run", ""];
     if (performance.now() - this.#heardAt > SILENCE) return ["No connection", "unknown"];
@@ -165,6 +196,7 @@ class Monitor {
 
   #showState() {
     const [text, className] = this.#state();
+    this.#commands.offer({ canArm: text === "Disarmed", ended: Boolean(this.#status?.closed) });
     if ($("state").textContent === text) return;
     Object.assign($("state"), { textContent: text, className });
     document.title = `${text} · oasis_rt`;
@@ -190,7 +222,7 @@ class Monitor {
     this.#drawFigures(plane, status, present.length);
   }
 
-  #drawFigures(plane, { frames, unanalysed, refused, latency, rules, messages }, cells) {
+  #drawFigures(plane, { frames, unanalysed, refused, latency, rules, rulesOff, messages }, cells) {
     const warming = plane.lastFrame < plane.warmUpFrames - 1;
     showTiles([
       ["Frames", count(frames), `${count(refused)} refused; ${count(unanalysed)} blanked, dropped or failed`],
@@ -199,7 +231,7 @@ class Monitor {
       ["Median latency", milliseconds(latency.median), `frame period: ${milliseconds(1 / plane.frameRate)}`],
       ["99% latency", milliseconds(latency.p99), `worst: ${milliseconds(latency.worst)}`],
     ]);
-    showRules(rules);
+    showRules(rules.map((rule) => (rulesOff?.includes(rule.name) ? { ...rule, name: `${rule.name} (off)` } : rule)));
     if (JSON.stringify(messages) !== this.#shownMessages) showMessages(messages); // which would undo a scroll
     this.#shownMessages = JSON.stringify(messages);
   }
@@ -223,6 +255,7 @@ class Monitor {
     this.#timeline.span = [from, from + WINDOW];
     this.#timeline.lanes = [
       ...rules,
+      ...markLanes(plane.marks),
       ...traces,
       measured("Motion", "shift", 1, (pixels) => `${fixed(pixels, 1)} px`),
       ...(plane.hasFocus ? [measured("Focus", "focus", 1, (change) => fixed(change, 1))] : []),
