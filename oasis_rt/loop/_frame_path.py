@@ -174,7 +174,7 @@ class FramePath:
             dropped_before=passage.dropped_before,
             gap=() if passage.behind else plane.take_gap(),
             triggers=passage.triggers,
-            decoded=tuple(self.decoded[name] for name in plane.decoded_names),
+            decoded=tuple(map(self.decoded.__getitem__, plane.decoded_names)),
             armed=self._interlock.armed,
             age=passage.age,
             acquisition=self.placement.acquisition,

@@ -92,6 +92,6 @@ class Placement:
         if backlog is not None:
             ages.append(finite("backlog", backlog) * period)
         if ages or self._has_output:  # else a replay, which wall time must not change
-            passage.age = max([0.0, *ages])
+            passage.age = max(0.0, *ages) if ages else 0.0
             passage.deadline = passage.entered - passage.age + self._deadline
         self._last_exposed = passage.entered - passage.age

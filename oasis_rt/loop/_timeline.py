@@ -49,12 +49,15 @@ class Timeline:
         """The seconds since the last frame, on this `clock`, that the `frames` since then do not explain."""
         last = self._moments.get(clock, moment)
         self._moments = {clock: max(moment, last) if clock == "host" else moment}
-        elapsed, usual = moment - last, max(statistics.median(self._intervals), 1 / self._frame_rate)
-        if not 0 < elapsed < _LONGEST_GAP:
+        if not 0 < (elapsed := moment - last) < _LONGEST_GAP:
             return 0.0
+        is_pause = elapsed > _SHORTEST_PAUSE and self._is_pause(elapsed, frames)
         self._intervals.append(elapsed / frames)  # so that a slow microscope is not a pause after every frame
-        is_pause = elapsed - frames * usual > max(_SHORTEST_PAUSE, 2 * usual)
         return elapsed - frames / self._frame_rate if is_pause else 0.0
+
+    def _is_pause(self, elapsed: float, frames: int) -> bool:
+        usual = max(statistics.median(self._intervals), 1 / self._frame_rate)
+        return elapsed - frames * usual > max(_SHORTEST_PAUSE, 2 * usual)
 
     def allow_for(self, pause: float) -> None:
         """Another plane has found this pause, and it has been counted."""

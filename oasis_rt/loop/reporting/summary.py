@@ -95,9 +95,10 @@ class Histogram:
         self._worst = 0.0
 
     def add(self, seconds: float) -> None:
-        position = int(_BINS_PER_E * math.log(max(seconds, _SHORTEST) / _SHORTEST))
-        self._counts[min(position, _N_BINS - 1)] += 1
-        self._worst = max(self._worst, seconds)
+        position = int(_BINS_PER_E * math.log(seconds / _SHORTEST)) if seconds > _SHORTEST else 0
+        self._counts[position if position < _N_BINS else -1] += 1
+        if seconds > self._worst:
+            self._worst = seconds
 
     def timing(self) -> Timing:
         below = np.cumsum(self._counts)

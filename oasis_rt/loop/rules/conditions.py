@@ -42,8 +42,8 @@ def _distinct(ids: NDArray[np.int64]) -> tuple[int, ...]:
 class Spike(Condition):
     def test(self, result: FrameResult, tick: int, decoded: Mapping[str, float]) -> Hit | None:
         rows = slice(None) if self.named is None else self.named.rows
-        ids = result.cell_ids[rows][result.fired[rows]]
-        return Hit(_distinct(ids)) if ids.size else None
+        fired = result.fired[rows]
+        return Hit(_distinct(result.cell_ids[rows][fired])) if np.count_nonzero(fired) else None
 
 
 class Coinciding(Spike):

@@ -62,7 +62,8 @@ class _Answers:
             return None
         echoes = [_Echo(each.line, tick - each.tick, after_gap) for each in stimuli]
         counted = [] if after_gap else [None, *echoes]  # such a frame is no fair comparison
-        self._frames.update(counted)
+        for each in counted:
+            self._frames[each] += 1
         for echo in echoes:
             self.recent[echo].append(asked)
         if not asked:
@@ -108,7 +109,8 @@ class EchoWatch:
     def frame(self, plane: Plane, triggers: Iterable[Trigger]) -> None:
         """For each frame on which the rules were asked."""
         stimuli = self._stimuli[plane.number]
-        stimuli[:] = [each for each in stimuli if plane.tick <= each.last_tick]
+        if stimuli:
+            stimuli[:] = [each for each in stimuli if plane.tick <= each.last_tick]
         asking = {trigger.rule for trigger in triggers}
         for name, answers in list(self._answers[plane.number].items()):
             if echo := answers.add(plane.tick, stimuli, asked=name in asking):
