@@ -111,6 +111,7 @@ loop_options = _together(
         "--pixel-size", type=_Size(), metavar="UM", help="For scale bars, if the source does not say."
     ),
     click.option("--threads", type=click.IntRange(min=1), metavar="N", help="For demixing.  [default: 1]"),
+    click.option("--parallel", is_flag=True, help="Give each plane of a volume a thread of its own."),
     click.option(
         "--experiment",
         type=click.Path(exists=True, dir_okay=False, path_type=Path),

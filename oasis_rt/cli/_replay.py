@@ -34,12 +34,10 @@ def replay(session: Session, movies: Mapping[int, Frames], *, speed: float | Non
                 age = _wait(session, start + position / frame_rate / speed) if speed else None
                 if session.stop_signal is not None:
                     break
-                report = loop.on_frame(
-                    frame, plane=plane, frame_number=number, age=age if speed == 1 else None
-                )
-                if report is None or report.handling == "failed":
+                loop.on_frame(frame, plane=plane, frame_number=number, age=age if speed == 1 else None)
+                if loop.closed or session.watch.has_failed:
                     break
-                progress.add_frame(cells=len(report.result.cell_ids))
+                progress.add_frame(cells=session.watch.cells)
         except (OSError, ValueError) as error:
             loop.fail("The rest of the movie could not be read", error)
 

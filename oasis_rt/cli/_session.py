@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 from tqdm import tqdm
 
 from oasis_rt import _console
@@ -47,6 +48,7 @@ class LoopOptions:
     decay_time: float | None = None
     rise_time: float | None = None
     threads: int | None = None
+    parallel: bool = False
     experiment: Path | None = None
     ttl: str | None = None
     device: str | None = None
@@ -82,7 +84,12 @@ class LoopOptions:
         if self.frozen and any(plane.cells is None for plane in planes.values()):
             raise ValueError("--frozen needs cells to follow: give --cells")
         output = dataclasses.replace(base.output, **_given(port=self.ttl, device=self.device))
-        return dataclasses.replace(base, planes=planes, output=OutputSettings() if self.dry_run else output)
+        return dataclasses.replace(
+            base,
+            planes=planes,
+            output=OutputSettings() if self.dry_run else output,
+            parallel=self.parallel or base.parallel,
+        )
 
     @property
     def wanted_monitor_port(self) -> int | None:
@@ -100,8 +107,8 @@ class Session:
         self.stop_signal: int | None = None
         self._options, self._takes_keys = options, keys
         self._remote = Remote("asked for on the keyboard")
-        self._spikes = _SpikeCount()
-        self._observers: list[Observer] = [self._spikes]
+        self.watch = _Watch()
+        self._observers: list[Observer] = [self.watch]
         self._output: Output | None = None
         self._stack = ExitStack()
 
@@ -147,7 +154,7 @@ class Session:
         return {
             "frames": summary.frames,
             "cells": sum(len(pipeline.cells) for pipeline in self.loop.pipelines.values()),
-            "spikes": self._spikes.count,
+            "spikes": self.watch.spikes,
             **_results.summary_facts(summary),
             "dry_run": not self.experiment.output.port,
             "interrupted": self.stop_signal is not None,
@@ -245,11 +252,16 @@ def _open(settings: OutputSettings) -> Output:
         ) from error
 
 
-class _SpikeCount:
-    count = 0
+class _Watch:
+    """What a command wants to know of the frames so far."""
+
+    spikes = cells = 0
+    has_failed = False
 
     def frame(self, report: FrameReport) -> None:
-        self.count += int(report.result.fired.sum())
+        self.spikes += int(np.count_nonzero(report.result.fired))
+        self.cells = len(report.result.cell_ids)
+        self.has_failed |= report.handling == "failed"
 
     def start(self, run: RunStart) -> None: ...
 

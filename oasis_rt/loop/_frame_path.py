@@ -9,6 +9,7 @@ from oasis_rt.loop._marks import Marks
 from oasis_rt.loop._passage import Passage
 from oasis_rt.loop._placement import Placement
 from oasis_rt.loop._plane import Plane
+from oasis_rt.loop._turns import Turns
 from oasis_rt.loop.backlog import CatchUp
 from oasis_rt.loop.rules.running import Request
 from oasis_rt.loop.safety import advice
@@ -18,12 +19,13 @@ from oasis_rt.result import FrameResult
 
 
 class FramePath:
-    """Not thread-safe: the loop lets one call in at a time."""
+    """Call it with the lock of its `turns` held."""
 
     def __init__(
         self,
         planes: Mapping[int, Plane],
         supervisor: Supervisor,
+        turns: Turns,
         clock: Callable[[], float],
         *,
         deadline: float,
@@ -31,10 +33,10 @@ class FramePath:
         on_decoded: Callable[[dict[str, float]], object] | None,
     ) -> None:
         self.planes = planes
-        self.placement = Placement(planes, supervisor, deadline)
+        self.placement = Placement(planes, supervisor, turns, deadline)
         self.marks = Marks(planes, supervisor.reporter)
         self.decoded = {name: math.nan for plane in planes.values() for name in plane.decoded_names}
-        self._supervisor, self._clock = supervisor, clock
+        self._supervisor, self._turns, self._clock = supervisor, turns, clock
         self._interlock, self._reporter = supervisor.interlock, supervisor.reporter
         self._deadline, self._blanking, self._on_decoded = deadline, blanking, on_decoded
         self._catch_up = CatchUp(deadline)
@@ -65,10 +67,12 @@ class FramePath:
             elif pipeline is None:
                 self._through_other_source(passage, frame)
             else:
-                result = pipeline._analyse(frame)  # register, fit, infer spikes
+                with self._turns.overlapping():
+                    result = pipeline._analyse(frame)  # register, fit, infer spikes
                 requests = self._apply_rules(passage, result)
                 self._send(passage, requests)
-                pipeline._learn(result)
+                with self._turns.overlapping():
+                    pipeline._learn(result)
         except Exception as error:
             passage.handling = "failed"
             self._supervisor.fail("The analysis failed", error)
@@ -91,6 +95,7 @@ class FramePath:
 
     def _apply_rules(self, passage: Passage, result: FrameResult) -> list[Request]:
         """Decoders step on every frame. Rules see only those that were analysed, after the warm-up."""
+        self._turns.before_deciding(passage)
         plane = passage.plane
         passage.result = result = plane.take(result)
         usable = result.status == "ok" and plane.is_warm(result)
@@ -147,6 +152,7 @@ class FramePath:
                     plane.light(start + trigger.pulse.duration + limits.afterglow)
 
     def _report(self, passage: Passage) -> FrameReport:
+        self._turns.until_first(passage)
         plane = passage.plane
         if passage.handling in ("ok", "late"):
             self._catch_up.analysed(self._clock() - passage.entered)
@@ -161,7 +167,7 @@ class FramePath:
             self._reporter.warn(
                 f"Some frames missed the deadline of {self._deadline:g} s, and fired nothing."
             )
-        now = self.placement.last_left = self._clock()
+        now = self._clock()
         report = FrameReport(
             index=result.index,
             plane=plane.number,

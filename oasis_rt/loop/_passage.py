@@ -8,12 +8,14 @@ from oasis_rt.loop._plane import Plane
 from oasis_rt.result import FrameResult
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Passage:
     """What is known so far of the frame that is passing through."""
 
     plane: Plane
     entered: float
+    idle: float  # seconds for which its caller had been out of the loop
+    placed: bool = False
     frame_number: int | None = None
     timestamp: float | None = None
     dropped_before: int = 0

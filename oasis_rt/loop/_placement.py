@@ -1,12 +1,12 @@
 """Placing a frame in time: in which acquisition, after what gap, and how old it is."""
 
-import math
 from collections.abc import Mapping
 
 from oasis_rt._checks import finite, whole
 from oasis_rt.loop._passage import Passage
 from oasis_rt.loop._plane import Plane
 from oasis_rt.loop._timeline import Timeline
+from oasis_rt.loop._turns import Turns
 from oasis_rt.loop.backlog import DeliveryDelay
 from oasis_rt.loop.safety.supervisor import Supervisor
 
@@ -14,10 +14,11 @@ from oasis_rt.loop.safety.supervisor import Supervisor
 class Placement:
     """Keeps the clocks of all planes."""
 
-    def __init__(self, planes: Mapping[int, Plane], supervisor: Supervisor, deadline: float) -> None:
+    def __init__(
+        self, planes: Mapping[int, Plane], supervisor: Supervisor, turns: Turns, deadline: float
+    ) -> None:
         self.acquisition = 0
-        self.last_left = -math.inf  # when the loop was done with its last frame
-        self._planes, self._deadline = planes, deadline
+        self._planes, self._turns, self._deadline = planes, turns, deadline
         self._supervisor, self._reporter = supervisor, supervisor.reporter
         self._has_output = supervisor.interlock.output is not None
         self._delay = DeliveryDelay()
@@ -40,6 +41,7 @@ class Placement:
         self, passage: Passage, frame_number: int | None, timestamp: float | None, age: float | None
     ) -> None:
         """Advance the plane's frame time, over any pause and any frames that never came."""
+        self._turns.before_placing(passage)
         plane, timeline = passage.plane, passage.plane.timeline
         number = passage.frame_number = None if frame_number is None else whole("frame_number", frame_number)
         timestamp = passage.timestamp = None if timestamp is None else finite("timestamp", timestamp)
@@ -51,18 +53,18 @@ class Placement:
             passage.age = max(passage.age, passage.behind * plane.period)
             return
         exposed = passage.entered - passage.age
-        if verdict == "restart" or not self._acquiring:
+        if verdict == "restart" or self._restarted or not self._acquiring:
+            self._turns.until_first(passage)  # as it moves the clocks of all planes
             self.start()
-        if self._restarted:
             self._begin_acquisition(exposed, at_least=timeline.since(timestamp))
         if lost := plane.timeline.advance(number, timestamp):
             passage.dropped_before = lost
             plane.pass_time(lost)
             self._reporter.warn("Some frames never arrived: the microscope's frame numbers have gaps.")
         if timestamp is not None:
-            self._pause(plane, plane.timeline.pause_before("microscope", timestamp, 1 + lost))
+            self._pause(passage, plane.timeline.pause_before("microscope", timestamp, 1 + lost))
         elif age is not None:
-            self._pause(plane, plane.timeline.pause_before("host", exposed, 1 + lost))
+            self._pause(passage, plane.timeline.pause_before("host", exposed, 1 + lost))
         plane.tick += 1
 
     def _begin_acquisition(self, exposed: float, *, at_least: float) -> None:
@@ -74,20 +76,24 @@ class Placement:
                 plane.timeline = Timeline(plane.frame_rate)
                 plane.pass_time(round(pause * plane.frame_rate) - 1)
 
-    def _pause(self, finder: Plane, seconds: float) -> None:
-        for plane in self._planes.values() if seconds else ():
+    def _pause(self, finder: Passage, seconds: float) -> None:
+        if not seconds:
+            return
+        self._turns.until_first(finder)
+        for plane in self._planes.values():
             plane.pass_time(round(seconds * plane.frame_rate))
-            if plane is not finder:
+            if plane is not finder.plane:
                 plane.timeline.allow_for(seconds)
 
     def date(self, passage: Passage, backlog: int | None, *, has_age: bool) -> None:
         """Find the frame's age, believing whichever fact makes it oldest, and so its deadline."""
+        passage.placed = True
         if passage.behind:
             return
         period = passage.plane.period / len(self._planes)
         ages = [passage.age] if has_age else []
         if passage.timestamp is not None:
-            awaited = passage.entered - self.last_left > period / 4
+            awaited = passage.idle > period / 4
             ages.append(self._delay.age(passage.timestamp, passage.entered, awaited=awaited))
         if backlog is not None:
             ages.append(finite("backlog", backlog) * period)

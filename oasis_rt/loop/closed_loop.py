@@ -2,11 +2,13 @@
 
 import math
 import os
-import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Self
+
+import numpy as np
 
 from oasis_rt import _console, _signals
 from oasis_rt._checks import finite, flag, non_negative, positive
@@ -16,6 +18,7 @@ from oasis_rt.loop import _setup
 from oasis_rt.loop._frame_path import FramePath
 from oasis_rt.loop._passage import Passage
 from oasis_rt.loop._plane import Plane
+from oasis_rt.loop._turns import ParallelTurns, Turns
 from oasis_rt.loop.reporting import diversion
 from oasis_rt.loop.reporting.reporter import Reporter
 from oasis_rt.loop.reporting.summary import Summary, Tally
@@ -39,6 +42,9 @@ class ClosedLoop:
     nothing. `blanking` skips the frames that a stimulus lights; unless given, it is on if there is an
     output. `on_decoded` gets the outputs of `decoders` by name, on the frame thread.
 
+    With `parallel`, each plane has a thread of its own. `on_frame` then only hands a copy of its frame over,
+    and the reports go to the observers alone. The results are the same.
+
     The loop closes its output and its observers when it is closed, or cannot start. Any thread may call any
     method.
     """
@@ -60,6 +66,7 @@ class ClosedLoop:
         decoders: Iterable[Decoder] = (),
         on_decoded: Callable[[dict[str, float]], object] | None = None,
         observers: Iterable[Observer] = (),
+        parallel: bool = False,
     ) -> None:
         with _setup.freeing_on_failure(output):
             sources, named, decoders = _setup.by_plane(pipeline), _setup.by_name(rules), tuple(decoders)
@@ -92,15 +99,18 @@ class ClosedLoop:
             planes = {
                 n: Plane(n, source, named, decoders, self._reporter.warn) for n, source in sources.items()
             }
+            lighting = {rule.plane for rule in named.values() if blanking and line_limits[rule.channel].light}
+            self._turns = ParallelTurns(planes, lighting=lighting) if flag("parallel", parallel) else Turns()
             self._path = FramePath(
                 planes,
                 self._supervisor,
+                self._turns,
                 self._clock,
                 deadline=deadline,
                 blanking=blanking,
                 on_decoded=on_decoded,
             )
-            self._frame_lock = threading.RLock()
+            self._last_left = -math.inf  # when `on_frame` last returned
             self._diverted = diversion.Diverted(self.warn)
             self._recorder = self._start_observers(observers, record, overwrite)
         if output is not None or record is not None:
@@ -143,21 +153,46 @@ class ClosedLoop:
         seconds since its exposure ended, and `backlog` the number of frames queued behind it: any of
         these shows that a frame is stale. `lit` blanks a frame that some other stimulus has lit.
 
-        Returns None if the loop is closed or has no pipeline for this plane.
+        Returns None if the loop is closed, is `parallel`, or has no pipeline for this plane.
         """
-        entered, path = self._clock(), self._path
-        with self._frame_lock, self._diverted:
-            if self._supervisor.closed:
-                return None
-            if plane not in path.planes:
-                self.warn(f"Plane {plane} has no pipeline, so its frames are not analysed.")
-                return None
-            passage = Passage(path.planes[plane], entered)
+        entered, path, turns = self._clock(), self._path, self._turns
+        with turns.lock, self._diverted:
             try:
+                turns.until_free(plane)
+                if self._supervisor.closed:
+                    return None
+                if plane not in path.planes:
+                    self.warn(f"Plane {plane} has no pipeline, so its frames are not analysed.")
+                    return None
+                passage = Passage(path.planes[plane], entered, entered - self._last_left)
+                if isinstance(turns, ParallelTurns):
+                    frame = (
+                        frame.copy() if isinstance(frame, np.ndarray) else frame
+                    )  # its buffer may be reused
+                    job = partial(
+                        self._carry_apart, passage, frame, frame_number, timestamp, age, backlog, lit
+                    )
+                    turns.hand_over(passage, job)
+                    return None
                 return path.carry(passage, frame, frame_number, timestamp, age, backlog, lit)
             except BaseException:
                 self.disarm("the frame callback was interrupted")
                 raise
+            finally:
+                self._last_left = self._clock()
+
+    def _carry_apart(self, *arguments: Any) -> None:
+        """On a plane's own thread, where nobody could catch an exception."""
+        try:
+            with diversion.Diverted(self.warn):
+                self._path.carry(*arguments)
+        except BaseException as error:
+            self.fail("A plane's thread was interrupted", error)
+
+    def wait(self) -> None:
+        """Return once every frame that was handed over has been reported. Only `parallel` needs this."""
+        with self._turns.lock:
+            self._turns.until_idle()
 
     def mark(self, name: str, value: float | None = None, *, age: float = 0.0) -> None:
         """Record an event from outside, such as a trial's start, that happened `age` seconds ago.
@@ -177,7 +212,8 @@ class ClosedLoop:
 
         `frame_rate` is its rate for each plane, if known. The cells and the armed state carry over.
         """
-        with self._frame_lock:
+        with self._turns.lock:
+            self._turns.until_idle()
             if not self.closed:
                 self._path.placement.start()
         if frame_rate is not None:
@@ -185,14 +221,16 @@ class ClosedLoop:
 
     def stop_acquisition(self) -> None:
         """Say that the microscope has stopped. This ends any train, and may be called twice."""
-        if not self._frame_lock.acquire(blocking=False):
+        turns = self._turns
+        if turns.any_in_hand or not turns.lock.acquire(blocking=False):
             self.end_trains()  # ahead of the frame in hand, which may be stuck
-            self._frame_lock.acquire()
+            turns.lock.acquire()
         try:
+            turns.until_idle()
             if not self.closed:
                 self._path.placement.stop()
         finally:
-            self._frame_lock.release()
+            turns.lock.release()
 
     def end_trains(self) -> None:
         """End every pulse and train now, without waiting for anything. The loop stays armed."""
@@ -306,7 +344,9 @@ class ClosedLoop:
         try:
             self._supervisor.close()  # at once, even if a frame is stuck in a user's rule
         finally:
-            with self._frame_lock:
+            with self._turns.lock:
+                self._turns.until_idle()
+                self._turns.close()
                 self._path.marks.close()
                 self._reporter.close()
             _signals.release(self)
@@ -316,5 +356,9 @@ class ClosedLoop:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __exit__(self, kind: object = None, *details: object) -> None:
+        try:
+            if kind is None and self._turns.any_in_hand:
+                self.wait()
+        finally:
+            self.close()

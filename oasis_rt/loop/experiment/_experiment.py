@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from oasis_rt._checks import finite, polarity, positive, size, whole
+from oasis_rt._checks import finite, flag, polarity, positive, size, whole
 from oasis_rt.events import Observer
 from oasis_rt.loop import _setup
 from oasis_rt.loop.closed_loop import DEFAULT_DEADLINE, ClosedLoop
@@ -117,6 +117,7 @@ class Experiment(_Safety):
     line_limits: Mapping[int, LineLimits] = field(default_factory=dict)  # for lines that differ
     decoders: Sequence[Decoder] = ()
     lsl_name: str | None = None
+    parallel: bool = False
 
     def pipelines(self, **overrides: Any) -> dict[int, Pipeline]:
         """A new pipeline for each plane. Each override that is not None wins over the file."""
@@ -147,6 +148,7 @@ class Experiment(_Safety):
             blanking=False if replay and self.blanking is None else self.blanking,
             decoders=self.decoders,
             observers=[*outlets, *observers],
+            parallel=self.parallel,
         )
 
     def _advice(self, pipelines: Mapping[int, Source]) -> Iterable[str]:
@@ -175,7 +177,7 @@ _KEYS = {
     "[[decoder]]": ["file", "plane"],
     "[lsl]": ["name"],
     "the top of the file": [
-        "version", "pipeline", "plane", "output", "safety", "line", "rule", "decoder", "lsl",
+        "version", "parallel", "pipeline", "plane", "output", "safety", "line", "rule", "decoder", "lsl",
     ],
 }  # fmt: skip
 
@@ -198,6 +200,7 @@ def load_experiment(path: str | os.PathLike[str]) -> Experiment:
             line_limits=_line_limits(document, limits),
             decoders=tuple(_decoder(*each, folder) for each in _toml.tables(document, "decoder")),
             lsl_name=_lsl_name(document),
+            parallel=flag("parallel", document.get("parallel", False)),
             **vars(safety),
         )
         _setup.check_decoders(experiment.decoders, experiment.planes)
