@@ -6,8 +6,8 @@ where the compiler has it. OASIS_RT_DEBUG=1 turns on bounds checks.
 """
 
 import os
-import platform
 import shutil
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -17,7 +17,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 DEBUG = os.environ.get("OASIS_RT_DEBUG") == "1"
-IS_X86 = platform.machine().lower() in {"x86_64", "amd64"}
+IS_X86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))  # the target, which may not be this machine
+RUNTIME = "oasis_rt._cython"  # Cython's own support code, compiled once and not into every kernel
 MAPPED = {"oasis_rt.hooks": "hooks", "oasis_rt.firmware_io": "firmware_io"}
 DIRECTIVES = {
     "language_level": 3,
@@ -30,33 +31,51 @@ DIRECTIVES = {
 # Multiplies and adds are never fused, so that the plain and the AVX2 build round alike.
 GCC_FLAGS = {
     "always": ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"],
+    "glue": ["-O1"],
     "avx2": ["-mavx2"],
     "openmp": ["-fopenmp"],
 }
-MSVC_FLAGS = {"always": ["/O2"], "avx2": ["/arch:AVX2"], "openmp": ["/openmp"]}
+MSVC_FLAGS = {"always": ["/O2"], "glue": [], "avx2": ["/arch:AVX2"], "openmp": ["/openmp"]}
 
 
 def wants(source: Path, feature: str) -> bool:
     return f"# build: {feature}" in source.read_text(encoding="utf-8").splitlines()
 
 
-def builds_of(source: Path) -> list[Extension]:
-    """The plain build of one kernel, followed by its AVX2 build if it has one."""
+def kernel(source: Path) -> Extension:
     *package, name = source.with_suffix("").parts
     if package[0] in MAPPED.values():
         package.insert(0, "oasis_rt")
     headers = [str(path) for path in (*Path("oasis_rt").glob("*.h"), *source.parent.glob("*.h"))]
-    options = {"include_dirs": ["oasis_rt", str(source.parent)], "depends": headers}
-    extension = Extension(".".join([*package, name]), [str(source)], **options)
-    (plain,) = cythonize(extension, build_dir="build/cython", compiler_directives=DIRECTIVES)
+    folders = ["oasis_rt", str(source.parent)]
+    return Extension(".".join([*package, name]), [str(source)], include_dirs=folders, depends=headers)
+
+
+def builds_of(plain: Extension, source: Path) -> list[Extension]:
+    """The plain build of one kernel, followed by its AVX2 build if it has one."""
     plain.features = ["openmp"] if wants(source, "openmp") else []
     if not (IS_X86 and wants(source, "avx2")):
         return [plain]
+    package, _, name = plain.name.rpartition(".")
     generated = Path(plain.sources[0])
     twin = shutil.copy2(generated, generated.with_stem(f"{name}_avx2"))  # needs its own object file
-    vector = Extension(".".join([*package, "_avx2", name]), [str(twin)], **options)
+    options = {"include_dirs": plain.include_dirs, "depends": plain.depends}
+    vector = Extension(f"{package}._avx2.{name}", [str(twin)], **options)
     vector.features = [*plain.features, "avx2"]
     return [plain, vector]
+
+
+def extensions(sources: list[Path]) -> list[Extension]:
+    runtime, *kernels = cythonize(
+        [Extension(RUNTIME, [RUNTIME.replace(".", "/") + ".c"]), *map(kernel, sources)],
+        build_dir="build/cython",
+        compiler_directives=DIRECTIVES,
+        shared_utility_qualified_name=RUNTIME,
+        nthreads=min(os.cpu_count() or 1, len(sources)),
+    )
+    runtime.features = ["glue"]
+    builds = [runtime, *(build for pair in zip(kernels, sources, strict=True) for build in builds_of(*pair))]
+    return sorted(builds, key=lambda build: -Path(build.sources[0]).stat().st_size)  # the longest first
 
 
 class BuildKernels(build_ext):
@@ -98,6 +117,6 @@ if __name__ == "__main__":
         package_dir={"oasis_rt": "oasis_rt", **MAPPED},
         include_package_data=False,
         package_data={"": ["py.typed", "*.pyi", "assets/*", "matlab/*.m", "arduino/*/*"]},
-        ext_modules=[build for pyx in kernels for build in builds_of(pyx)],
+        ext_modules=extensions(kernels),
         cmdclass={"build_ext": BuildKernels},
     )
