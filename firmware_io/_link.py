@@ -3,11 +3,13 @@
 import errno
 import math
 import os
+import socket
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
 import serial
+from serial.urlhandler import protocol_socket
 
 POLL = 0.001  # seconds between looks at the port while something is expected of it
 # A busy queue is a stall only after this long and this many looks: USB takes a millisecond or two, and
@@ -93,6 +95,18 @@ class _PosixLink(Link):
         return os.write(self._port.fileno(), data)
 
 
+class _SocketLink(Link):
+    """A socket:// URL. pyserial would let a byte wait for the last one's acknowledgement, 40 ms or more."""
+
+    def __init__(self, port: serial.Serial) -> None:
+        super().__init__(port)
+        self._socket: socket.socket = port._socket  # type: ignore[attr-defined]
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def _write(self, data: bytes) -> int:
+        return self._socket.send(data)  # it does not block
+
+
 def unopened_port(name: str, baud_rate: int) -> serial.Serial:
     return serial.serial_for_url(
         name, baudrate=baud_rate, timeout=0, write_timeout=_WRITE_LIMIT, exclusive=True, do_not_open=True
@@ -103,7 +117,8 @@ def open_port(port: serial.Serial) -> None:
     try:
         port.open()
     except (OSError, NotImplementedError) as error:
-        if getattr(error, "errno", None) in (errno.EAGAIN, errno.EBUSY):
+        denied = os.name == "nt" and "PermissionError" in str(error)  # there pyserial keeps only the text
+        if denied or getattr(error, "errno", None) in (errno.EAGAIN, errno.EBUSY):
             raise OSError(f"cannot use {port.port}: it is open, in this program or another") from error
         reason = getattr(error, "strerror", None) or error
         raise OSError(f"cannot use {port.port}: {reason}. `oasis-rt ttl-test` lists the ports") from error
@@ -119,6 +134,8 @@ def handle_of(port: serial.Serial) -> int | None:
 def open_link(name: str, baud_rate: int) -> Link:
     port = unopened_port(name, baud_rate)
     open_port(port)
+    if isinstance(port, protocol_socket.Serial):
+        return _SocketLink(port)
     handle = handle_of(port)
     link = _PosixLink(port) if os.name == "posix" and handle is not None else Link(port)
     link.handle = handle

@@ -1,7 +1,9 @@
 """What both Micro-Manager engines need: choosing the frames to analyse, and telling how old they are."""
 
+import ctypes
 import math
 import statistics
+import sys
 import time
 from collections.abc import Mapping
 from datetime import datetime
@@ -14,6 +16,16 @@ from oasis_rt.loop.closed_loop import ClosedLoop
 FAILURE = "The frame's metadata could not be read"
 
 _RATE_FRAMES, _RATE_LAG = 30, 5  # a rate over several frames is blind to cameras that deliver in bursts
+_FILETIME_OF_1970 = 116_444_736_000_000_000  # Windows counts tenths of a microsecond from 1601
+
+
+def wall_clock() -> float:
+    """As `time.time`, which on Windows moves in steps of 16 ms before Python 3.13."""
+    if sys.platform == "win32":
+        ticks = ctypes.c_int64()
+        ctypes.windll.kernel32.GetSystemTimePreciseAsFileTime(ctypes.byref(ticks))
+        return (ticks.value - _FILETIME_OF_1970) / 1e7
+    return time.time()
 
 
 def number(value: object) -> float | None:
@@ -137,7 +149,7 @@ class Feed:
         queued: int | None = None,
     ) -> None:
         """`place` holds the other axes. `queued` counts the frames behind this one, of whatever channel."""
-        loop, now = self._loop, time.time()
+        loop, now = self._loop, wall_clock()
         if loop.closed or not self._selection.takes(place, time_index):
             return
         timestamp = received

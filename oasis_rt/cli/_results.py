@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from oasis_rt.cli._options import DEFAULT_FOLDER
+from oasis_rt.files.output import check_free
 from oasis_rt.loop.reporting.summary import Summary, Timing
 
 _SUFFIXES = ".db", ".html", ".png"
@@ -37,6 +38,7 @@ class Results:
                 break
             if folder is not None and not numbered:
                 raise FileExistsError(f"{taken[0]} already exists: give another --out, or --overwrite")
+        check_free(record, overwrite=overwrite)
         return cls(record, overwrite)
 
     @property

@@ -29,6 +29,8 @@ from oasis_rt.loop.safety.remote import Remote
 from oasis_rt.protocols import Source
 from oasis_rt.view.monitor import Monitor
 
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+
 
 @dataclass(frozen=True, kw_only=True)
 class LoopOptions:
@@ -206,7 +208,7 @@ class Session:
 
     @contextmanager
     def _catching_signals(self) -> Iterator[None]:
-        """The first Ctrl-C or SIGTERM lets the frame in hand finish. A second one does not wait."""
+        """The first request to stop lets the frame in hand finish. A second one does not wait."""
 
         def on_signal(number: int, _: object) -> None:
             if self.stop_signal is not None:
@@ -215,7 +217,7 @@ class Session:
 
         on_main_thread = threading.current_thread() is threading.main_thread()
         with ExitStack() as stack:
-            for number in (signal.SIGINT, signal.SIGTERM) if on_main_thread else ():
+            for number in _STOP_SIGNALS if on_main_thread else ():
                 stack.callback(signal.signal, number, signal.signal(number, on_signal))
             yield
 

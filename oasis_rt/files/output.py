@@ -12,6 +12,14 @@ def check_free(path: Path, *, overwrite: bool) -> None:
         raise IsADirectoryError(f"{path} is a folder: give the name of a file")
     if not overwrite and os.path.lexists(path):
         raise FileExistsError(f"{path} already exists: choose another name, or ask to overwrite it")
+    if os.name == "nt" and path.exists():
+        try:
+            path.rename(path)  # fails just when replacing it would, but before any work is done
+        except PermissionError as error:
+            raise PermissionError(
+                f"{path} cannot be replaced while it is open, in this program or another: "
+                "close it, or choose another name"
+            ) from error
 
 
 @contextmanager

@@ -228,6 +228,7 @@ def test_realtime_keeps_to_the_frame_rate(truth):
     assert time.monotonic() - began >= 0.5
 
 
+@needs.posix_signals
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_keeps_what_was_done(folder, number):
     slowly = "--frame-rate", 1, "--cell-diameter", 10, "--realtime"

@@ -1,5 +1,6 @@
 """What goes into a record comes out of it, now and from the files of earlier versions."""
 
+import os
 import shutil
 import sqlite3
 from contextlib import closing
@@ -19,7 +20,7 @@ LIVES = {7: range(40), 2: range(40), 8: range(5, 12), 9: range(20, 40)}
 
 @pytest.fixture(params=["new", "version 1"])
 def record(request, tmp_path):
-    path = tmp_path / "a #1 ?50% \u00b5.db"
+    path = tmp_path / f"a #1 {'?' * (os.name != 'nt')}50% \u00b5.db"
     return rt.open_record(records.write_run(path) if request.param == "new" else shutil.copy(VERSION_1, path))
 
 

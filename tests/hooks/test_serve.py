@@ -13,6 +13,7 @@ from click.testing import CliRunner
 
 import oasis_rt as rt
 from oasis_rt.cli.main import main
+from support import needs
 from support.bridge import HELLO, REFUSED, STOP, Sender, frame, message, serve_command, start
 from support.far_end import FarEnd, wait_for
 
@@ -55,6 +56,7 @@ def test_each_plane_gets_a_pipeline_and_a_rule_at_the_volume_rate(tmp_path, live
     assert printed["dry_run"] and Path(printed["report"]).exists()
 
 
+@needs.posix_signals
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_during_a_pulse_leaves_the_line_low_though_no_frame_comes(tmp_path, lively, number):
     (tmp_path / "long.toml").write_text(LONG_PULSE)
@@ -70,6 +72,7 @@ def test_a_signal_during_a_pulse_leaves_the_line_low_though_no_frame_comes(tmp_p
     assert rt.open_record(tmp_path / "serve.db").finished
 
 
+@needs.posix_signals
 def test_before_any_frame_the_lines_are_low_and_a_signal_leaves_no_file(tmp_path):
     with FarEnd() as far, serve_command("--out", tmp_path, "--ttl", far.port, "--device", "byte") as server:
         wait_for(lambda: far.data)
@@ -78,6 +81,7 @@ def test_before_any_frame_the_lines_are_low_and_a_signal_leaves_no_file(tmp_path
     assert set(far.data) == {0} and not list(tmp_path.iterdir())
 
 
+@needs.posix_signals
 def test_ctrl_c_between_acquisitions_is_a_normal_end(tmp_path, lively):
     labels = np.zeros((48, 64), np.uint8)
     labels[10:18, 10:18] = 7

@@ -13,6 +13,7 @@ import pytest
 import oasis_rt as rt
 from oasis_rt import _console
 from oasis_rt.firmware_io import open_output
+from support import needs
 from support.far_end import FarEnd, wait_for
 from support.rig import LoggingOutput, Rig, ScriptedSource, frame
 
@@ -157,6 +158,7 @@ def pulsing_process(far, record, style):
             process.kill()
 
 
+@needs.posix_signals
 @pytest.mark.parametrize("style", ["with", "forgotten"])
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_a_signal_leaves_the_lines_low_and_finishes_the_record(name, style, tmp_path):
@@ -167,6 +169,7 @@ def test_a_signal_leaves_the_lines_low_and_finishes_the_record(name, style, tmp_
     assert far.data[-1] == 0 and record.finished
 
 
+@needs.posix_signals
 def test_a_signal_drops_the_lines_while_an_engines_thread_keeps_the_process_alive(tmp_path):
     with FarEnd() as far, pulsing_process(far, tmp_path / "run.db", "engine") as process:
         process.terminate()

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import oasis_rt as rt
 from oasis_rt.firmware_io import open_output
 from oasis_rt.firmware_io._protocol import Code
-from support.far_end import FarEnd, termios, wait_for
+from support import needs
+from support.far_end import FarEnd, wait_for
 from support.rig import ScriptedSource, frame
 
 ENDLESS = rt.Pulse(width=0.9, count=1000, period=0.9002)
@@ -55,6 +56,7 @@ class Cable(FarEnd):
         self._outgoing = b""
         self._places = {}  # by direction: the code of the message that is passing, and the place in it
         self._board = os.open(uno.port, os.O_RDWR | os.O_NOCTTY)
+        termios = needs.module("termios")
         termios.tcflush(self._board, termios.TCIFLUSH)
         super().__init__(self._to_board)
         self._back = threading.Thread(target=self._to_host, daemon=True)

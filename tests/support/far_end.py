@@ -1,20 +1,15 @@
-"""The device's end of a serial port: a pty that notes when each byte arrives.
+"""The device's end of a serial port, which notes when each byte arrives.
 
 with FarEnd() as far, open_output(far.port, device="byte") as output:
     ...
     far.wait_for(lambda: far.rises(line=0))
 """
 
-import contextlib
 import itertools
-import os
-import select
 import threading
 import time
 
-from support import needs
-
-termios, tty = needs.module("termios"), needs.module("tty")
+from support import wires
 
 
 def wait_for(condition, timeout=30.0):
@@ -34,13 +29,11 @@ class FarEnd:
 
     wait_for = staticmethod(wait_for)
 
-    def __init__(self, answer=None):
+    def __init__(self, answer=None, *, wire=wires.USUAL):
         self.answer = answer
         self.arrivals = []
-        self._master, self._slave = os.openpty()
-        tty.setraw(self._slave)
-        os.set_blocking(self._master, False)
-        self.port = os.ttyname(self._slave)
+        self._wire = wire()
+        self.port = self._wire.port
         self._plugged, self.held = True, False  # while `held`, the bytes leave the host and go no further
         self._reading = threading.Lock()
         self._thread = threading.Thread(target=self._listen, daemon=True)
@@ -63,10 +56,10 @@ class FarEnd:
 
     def stall(self):
         """Take no more bytes, as a port does whose queue is full."""
-        termios.tcflow(self._slave, termios.TCOOFF)
+        self._wire.stall()
 
     def resume(self):
-        termios.tcflow(self._slave, termios.TCOON)
+        self._wire.resume()
 
     def unplug(self):
         """Read what has been sent, then vanish."""
@@ -74,15 +67,14 @@ class FarEnd:
             self._plugged = False
             self._thread.join()
             self.catch_up()
-            os.close(self._master)
-            os.close(self._slave)
-            self._master = None
+            self._wire.close()
+            self._wire = None
 
     def catch_up(self):
         """Take in all that the host has written so far."""
         with self._reading:
-            while self._master is not None and not self.held and select.select([self._master], [], [], 0)[0]:
-                data, now = os.read(self._master, 4096), time.perf_counter()
+            while self._wire is not None and not self.held and self._wire.wait(0):
+                data, now = self._wire.read(), time.perf_counter()
                 for byte in data:
                     self.arrivals.append((now, byte))
                     if self.answer and (reply := self.answer(byte)):
@@ -92,12 +84,11 @@ class FarEnd:
     def _after_reading(self): ...
 
     def send_back(self, data):
-        with contextlib.suppress(BlockingIOError):  # the host has stopped reading
-            os.write(self._master, data)
+        self._wire.write(data)
 
     def _listen(self):
         while self._plugged:
-            select.select([] if self.held else [self._master], [], [], 0.02)
+            (time.sleep if self.held else self._wire.wait)(0.02)
             self.catch_up()
 
     def __enter__(self):

@@ -10,6 +10,10 @@ import pytest
 
 SHARED = Path(os.environ.get("OASIS_RT_SHARED", Path(__file__).resolve().parents[3] / "shared"))
 
+# For what a system does not have at all. tests/windows holds what takes their place.
+posix_signals = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+pty = pytest.mark.skipif(os.name != "posix", reason="needs a pty")
+
 
 def missing(reason):
     if os.environ.get("CI"):

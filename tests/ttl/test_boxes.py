@@ -1,7 +1,8 @@
-"""The drivers of devices that labs own, against stand-ins on a pty."""
+"""The drivers of devices that labs own, against stand-ins."""
 
 import math
 import random
+import socket
 import time
 
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from oasis_rt.firmware_io import _handshake, open_output
 from oasis_rt.firmware_io._levels import Train
 from oasis_rt.pulse import Pulse
-from support import ttl_devices
+from support import needs, ttl_devices, wires
 from support.far_end import FarEnd, wait_for
 from support.ttl_devices import LEVEL_DEVICES, LONG, PATIENT, SHORT, send
 
@@ -129,6 +130,16 @@ def test_pulse_pal_is_programmed_ahead_and_triggered_in_three_bytes(version, res
     assert device.stops > stops
 
 
+def test_a_socket_is_written_without_delay_and_a_stall_is_a_fault():
+    with FarEnd(wire=wires.Socket) as far, open_output(far.port, "byte") as output:
+        assert output._link._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+        send(output, {0: LONG})
+        far.stall()
+        assert send(output, {1: LONG}) == {1: "port fault"}
+        far.resume()
+        wait_for(lambda: far.levels == b"\0\1\0")
+
+
 def test_pulse_pal_refuses_what_it_cannot_do():
     with FarEnd(ttl_devices.PulsePal(23)) as far, pytest.raises(OSError, match="firmware 23"):
         open_output(far.port, "pulse-pal")
@@ -161,6 +172,7 @@ def test_a_missing_line_is_refused(line):
             send(output, {line: SHORT})
 
 
+@needs.pty
 def test_a_port_that_is_missing_taken_or_a_file_is_refused(tmp_path):
     notes = tmp_path / "notes.txt"
     notes.write_text("mine")

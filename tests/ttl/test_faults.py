@@ -14,7 +14,7 @@ from serial.urlhandler import protocol_loop
 
 from oasis_rt.firmware_io import _link, open_output
 from oasis_rt.pulse import Pulse
-from support import ttl_devices
+from support import needs, ttl_devices
 from support.far_end import FarEnd, wait_for
 from support.ttl_devices import LEVEL_DEVICES, LONG, PATIENT, SHORT, send
 
@@ -97,6 +97,7 @@ def test_recovery_does_not_complete_half_a_command_into_a_pulse(name, device, fr
     assert device.history == [0] and not getattr(device, "trains", None)
 
 
+@needs.pty
 def test_a_full_port_does_not_block_send_or_close():
     master, slave = os.openpty()
     with open_output(os.ttyname(slave), "byte") as output:
@@ -218,6 +219,7 @@ def test_a_program_that_never_closes_leaves_the_line_low(far, ending):
     assert far.levels == b"\0\1\0"
 
 
+@needs.posix_signals
 def test_sigterm_during_a_test_pulse_leaves_the_line_low(far):
     program = "from oasis_rt.cli.main import main; main()"
     arguments = ["ttl-test", far.port, "--device", "byte", "--width", "1000", "--count", "1"]

@@ -6,6 +6,7 @@ import pytest
 from serial.urlhandler import protocol_loop
 
 from oasis_rt.firmware_io import _modem, open_output
+from support import needs
 from support.far_end import FarEnd, wait_for
 from support.ttl_devices import LONG, PATIENT, SHORT, send
 
@@ -56,6 +57,7 @@ def test_a_hanging_adapter_does_not_hold_the_sender_and_ends_low(adapter, monkey
     assert adapter.history[-1] == (False, False)
 
 
+@needs.pty
 def test_a_port_without_modem_lines_says_so():
     with FarEnd() as far, pytest.raises(OSError, match="no RTS and DTR"):
         open_output(far.port, "rts-dtr")

@@ -1,0 +1,67 @@
+"""Windows' own serial calls. OASIS_RT_NULL_MODEM names two ports that a cable joins, as "COM10 COM11"."""
+
+import itertools
+import os
+import time
+
+import pytest
+import serial
+
+from oasis_rt.firmware_io import open_output
+from oasis_rt.hooks._feed import wall_clock
+from oasis_rt.pulse import Pulse
+from support import needs, ttl_devices
+from support.far_end import FarEnd, wait_for
+from support.ttl_devices import LONG, PATIENT, SHORT, send
+
+
+class NullModem:
+    def __init__(self):
+        names = os.environ.get("OASIS_RT_NULL_MODEM") or needs.missing("needs OASIS_RT_NULL_MODEM")
+        self.port, other = names.split()
+        self._end = serial.Serial(other, 115_200, timeout=0)
+        self._end.reset_input_buffer()
+        self.write, self.close = self._end.write, self._end.close
+
+    def wait(self, seconds):
+        time.sleep(min(seconds, 0.001))
+        return self._end.in_waiting
+
+    def read(self):
+        return self._end.read(4096)
+
+
+def test_the_native_timer_ends_a_pulse_and_never_early():
+    with FarEnd(wire=NullModem) as far:
+        with open_output(far.port, "byte", timeout=PATIENT) as output:
+            assert output._timing.is_alive()
+            with output._lock:  # so that no Python code can write the falling edge
+                send(output, {0: Pulse(width=0.003), 1: LONG})
+                wait_for(lambda: far.levels == b"\0\3\2")
+        wait_for(lambda: far.levels == b"\0\3\2\0")
+    assert output.fault is None and output.take_pulses()[0].width >= 0.003
+
+
+def test_a_device_that_answers_confirms_its_stop():
+    device = ttl_devices.DlpIo8()
+    with FarEnd(device, wire=NullModem) as far, open_output(far.port, "dlp-io8", timeout=PATIENT) as output:
+        send(output, {2: SHORT})
+        wait_for(lambda: device.history == [0, 4, 0])
+        send(output, {0: LONG})
+        output.all_low()
+        assert output.wait_low() and device.history == [0, 4, 0, 1, 0]
+
+
+def test_a_port_that_is_taken_says_so():
+    with (
+        FarEnd(wire=NullModem) as far,
+        open_output(far.port, "byte"),
+        pytest.raises(OSError, match="is open"),
+    ):
+        open_output(far.port, "byte")
+
+
+def test_the_clock_of_a_frames_age_is_fine_and_tells_unix_time():
+    before, readings, after = time.time(), [wall_clock() for _ in range(1000)], time.time()
+    assert before - 0.02 < readings[0] <= readings[-1] < after + 0.02
+    assert min(b - a for a, b in itertools.pairwise(readings) if b > a) < 0.0005
