@@ -156,25 +156,22 @@ class ClosedLoop:
         Returns None if the loop is closed, is `parallel`, or has no pipeline for this plane.
         """
         entered, path, turns = self._clock(), self._path, self._turns
+        if plane not in path.planes:
+            if not self.closed:
+                self.warn(f"Plane {plane} has no pipeline, so its frames are not analysed.")
+            return None
+        facts = frame_number, timestamp, age, backlog, lit
         with turns.lock, self._diverted:
             try:
                 turns.until_free(plane)
                 if self._supervisor.closed:
                     return None
-                if plane not in path.planes:
-                    self.warn(f"Plane {plane} has no pipeline, so its frames are not analysed.")
-                    return None
-                passage = Passage(path.planes[plane], entered, entered - self._last_left)
-                if isinstance(turns, ParallelTurns):
-                    frame = (
-                        frame.copy() if isinstance(frame, np.ndarray) else frame
-                    )  # its buffer may be reused
-                    job = partial(
-                        self._carry_apart, passage, frame, frame_number, timestamp, age, backlog, lit
-                    )
-                    turns.hand_over(passage, job)
-                    return None
-                return path.carry(passage, frame, frame_number, timestamp, age, backlog, lit)
+                passage = Passage(path.planes[plane], entered, idle=entered - self._last_left)
+                if not isinstance(turns, ParallelTurns):
+                    return path.carry(passage, frame, *facts)
+                kept = frame.copy() if isinstance(frame, np.ndarray) else frame  # the buffer may be reused
+                turns.hand_over(passage, partial(self._carry_apart, passage, kept, *facts))
+                return None
             except BaseException:
                 self.disarm("the frame callback was interrupted")
                 raise

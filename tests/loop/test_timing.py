@@ -200,3 +200,13 @@ def test_a_count_that_begins_again_unannounced_is_followed(fact, again, lost):
         rig.clock.now += PERIOD
         reports.append(rig.loop.on_frame(frame(1), **{fact: number * (PERIOD if fact == "timestamp" else 1)}))
     assert all(report.age < 0.01 for report in reports[100 + lost :]) and reports[-1].triggers[0].sent
+
+
+def test_frames_of_planes_without_a_pipeline_do_not_hide_a_slow_clock():
+    rig = Rig(frame_rate=1, dry=True)
+    start = rig.clock.now
+    for volume in range(1200):
+        for plane in range(7, -1, -1):
+            rig.clock.now = start + (volume - plane / 8) * 1.00015
+            report = rig.loop.on_frame(frame(), plane=plane, timestamp=volume - plane / 8)
+    assert report.age < 0.001
