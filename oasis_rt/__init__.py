@@ -30,6 +30,7 @@ __all__ = [
     "SpikeDetector",
     "__version__",
     "deconvolve",
+    "estimate_diameter",
     "export_record",
     "load_cells",
     "open_movie",
@@ -40,6 +41,7 @@ __all__ = [
 # Each name is imported when it is first used: SciPy and the readers take longer than many programs need.
 _MODULES = {
     "cells.cell": "Cell CellSet",
+    "diameter": "estimate_diameter",
     "files.export": "export_record",
     "files.movie": "open_movie",
     "files.record": "open_record",
@@ -60,6 +62,7 @@ _MODULES = {
 
 if TYPE_CHECKING:
     from oasis_rt.cells.cell import Cell, CellSet
+    from oasis_rt.diameter import estimate_diameter
     from oasis_rt.files.export import export_record
     from oasis_rt.files.movie import open_movie
     from oasis_rt.files.record import open_record

@@ -71,7 +71,8 @@ imaging_options = _together(
         "--cell-diameter",
         type=_Size(),
         metavar="PIXELS",
-        help="Of a typical cell body; as rows x columns, such as 12x5, if pixels are not square.",
+        help="Of a typical cell body; as rows x columns, such as 12x5, if pixels are not square.  "
+        "[default: estimated, if there is a movie]",
     ),
     click.option("--no-motion-correction", is_flag=True, help="For frames that are already aligned."),
 )

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from oasis_rt.cli._diameter import diameter_for
 from oasis_rt.cli._movie import MovieArguments, describe, frame_rate_of
 from oasis_rt.cli._options import imaging_options, loop_options, movie_options, result_options
 from oasis_rt.cli._replay import replay
@@ -74,6 +75,8 @@ def _planes_in_file(experiment: Experiment, plane: int | None) -> dict[int, int 
 def _pipeline(settings: PipelineSettings, movie: Movie, plane: int | None) -> Pipeline:
     frame_rate = frame_rate_of(movie, settings.frame_rate)
     cells = None if settings.cells is None else starting_cells(settings.cells, movie.frame_shape, plane)
+    diameter = diameter_for(movie, frame_rate, settings.cell_diameter, settings.polarity)
+    settings = settings.overlaid(cell_diameter=diameter, pixel_size=settings.pixel_size or movie.pixel_size)
     # A rehearsal refuses frames that cannot be analysed before a port is opened or a file is made.
     settings.build(frame_rate=frame_rate, cells=cells).process(movie[0])
     return settings.build(frame_rate=frame_rate, cells=cells)

@@ -189,7 +189,7 @@ def test_short_movies_give_a_result(folder, truth, n_frames):
         (("empty.npy", *SETTINGS), "no frames"),
         (("absent.tif", *SETTINGS), "absent.tif"),
         (("movie.tif", "--cell-diameter", 10), "--frame-rate"),
-        (("movie.tif", "--frame-rate", 30), "--cell-diameter"),
+        (("small.npy", "--frame-rate", 30), "--cell-diameter"),
         (("movie.tif", "--frame-rate", "nan", "--cell-diameter", 10), "finite"),
         (("movie.tif", *SETTINGS, "--frozen"), "--cells"),
         (("small.npy", *SETTINGS, "--cells", "labels.tif"), "42"),
