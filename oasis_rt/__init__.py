@@ -27,12 +27,14 @@ __all__ = [
     "OnlineOasis",
     "Pipeline",
     "Pulse",
+    "Response",
     "SpikeDetector",
     "__version__",
     "deconvolve",
     "estimate_diameter",
     "export_record",
     "load_cells",
+    "measure_responses",
     "open_movie",
     "open_record",
     "write_report",
@@ -52,6 +54,7 @@ _MODULES = {
     "loop.safety": "LineLimits",
     "pipeline": "Pipeline",
     "pulse": "Pulse",
+    "responses": "Response measure_responses",
     "result": "Candidate CellChange FrameResult",
     "spikes.batch": "Deconvolution deconvolve",
     "spikes.detector": "SpikeDetector",
@@ -73,6 +76,7 @@ if TYPE_CHECKING:
     from oasis_rt.loop.safety import LineLimits
     from oasis_rt.pipeline import Pipeline
     from oasis_rt.pulse import Pulse
+    from oasis_rt.responses import Response, measure_responses
     from oasis_rt.result import Candidate, CellChange, FrameResult
     from oasis_rt.spikes.batch import Deconvolution, deconvolve
     from oasis_rt.spikes.detector import SpikeDetector

@@ -77,6 +77,12 @@ class Record:
         narrowed.planes = (int(plane),)
         return narrowed
 
+    def at_last_dark_level(self) -> "Record":
+        """The same plane, with dF/F from `dark_level` throughout, even before the run had found it."""
+        settled = self.plane(self._plane) if self.planes else self
+        settled._dark_level = None if math.isnan(self.dark_level) else self.dark_level
+        return settled
+
     @property
     def n_frames(self) -> int:
         """How many frames the loop was given, whether or not it analysed them."""

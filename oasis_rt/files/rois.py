@@ -12,7 +12,7 @@ from oasis_rt.cells.cell import Cell, CellSet
 from oasis_rt.files._movies import hdf5, npy, tiff
 from oasis_rt.files._movies.part import check_size
 from oasis_rt.files._record.database import is_record
-from oasis_rt.files._rois import caiman, imagej, inscopix, labels, neurofinder, nwb, suite2p
+from oasis_rt.files._rois import caiman, imagej, inscopix, labels, neurofinder, nwb, saved, suite2p
 from oasis_rt.files._rois.regions import Regions
 from oasis_rt.files.record import open_record
 
@@ -98,8 +98,8 @@ def _read(path: Path, plane: int | None, shape: tuple[int, int] | None) -> Regio
         with path.open("rb") as file:
             *_, dtype = npy.read_header(file, path)
         return suite2p.read(path) if dtype.hasobject else labels.read_npy(path)
-    if path.suffix.lower() == ".json" or b"[" in head:
-        return neurofinder.read(path)
+    if path.suffix.lower() == ".json" or b"[" in head or b"{" in head:
+        return (saved if saved.is_saved(path) else neurofinder).read(path)
     raise ValueError(
         "it is not a record, ImageJ ROIs, a label image, "
         "or a suite2p, CaImAn, NWB, Inscopix or Neurofinder file"

@@ -13,6 +13,7 @@ from oasis_rt.view._packing import Json, pack
 MOST_VALUES = 4_000_000  # bins over all cells and planes; each costs the page up to 2.7 bytes
 MOST_BINS, FEWEST_BINS = 120_000, 1000
 _CHUNK_VALUES = 2_000_000  # read from the record at once
+_DFF, _NOISE_UNITS = "\N{GREEK CAPITAL LETTER DELTA}F/F", "\N{GREEK SMALL LETTER SIGMA}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,17 +51,33 @@ class Bins:
 
 
 def pack_traces(record: Record, bins: Bins) -> Json:
-    """Every cell's fluorescence as "traces", and OASIS's spikes as "deconvolved" if the record has them."""
-    rows = len(record.cell_ids)
+    """Every cell's "traces", in dF/F if that is known, and OASIS's spikes as "deconvolved" if it ran.
+
+    A trace's "noise" is one noise unit, in its own. That of an indicator that dims is turned over.
+    """
+    rows, is_dff = len(record.cell_ids), record.dff_missing is None
+    sums = np.zeros((2, rows))  # of the traces times the fluorescence, and of its squares
     fluorescence, deconvolved = bins.empty(rows), None if record.lag is None else bins.empty(rows)
     chunk = bins.width * max(_CHUNK_VALUES // (bins.width * max(rows, 1)), 1)
     for start in range(0, bins.end, chunk):
         traces = record.traces(start=start, stop=start + chunk)
-        bins.fill(fluorescence, traces.frames, traces.fluorescence)
+        bins.fill(fluorescence, traces.frames, traces.dff if is_dff else traces.fluorescence)
+        if is_dff:
+            seen = np.isfinite(traces.dff)
+            sums += [
+                (each * traces.fluorescence).sum(1, where=seen) for each in (traces.dff, traces.fluorescence)
+            ]
         if deconvolved is not None:
             bins.fill(deconvolved, traces.frames, traces.deconvolved)
+    noise, unit = (
+        np.divide(sums[0], sums[1], out=np.ones(rows), where=sums[1] > 0),
+        _DFF if is_dff else _NOISE_UNITS,
+    )
+    if sums[0].sum() < 0:
+        fluorescence, unit = -fluorescence[::-1], f"-{unit}"
     return {
-        "traces": _pack_levels(fluorescence, bins, with_lows=bins.width > 1),
+        "traces": _pack_levels(fluorescence, bins, with_lows=bins.width > 1)
+        | {"noise": np.abs(noise).tolist(), "unit": unit if is_dff or record.kind == "run" else ""},
         "deconvolved": None if deconvolved is None else _pack_levels(deconvolved, bins, with_lows=False),
     }
 

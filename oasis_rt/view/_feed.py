@@ -79,12 +79,14 @@ def mark_messages(marks: Sequence[Mark]) -> Iterator[Json]:
 
 def _frames(reports: Sequence[FrameReport]) -> Json:
     results = [report.result for report in reports]
+    resting = results[-1].resting
     return {
         "kind": "frames",
         "plane": int(reports[0].plane),
         "ids": results[0].cell_ids.tolist(),
         "frames": [int(report.index) for report in reports],
         "fluorescence": pack([result.fluorescence for result in results], "float32", deflate=False),
+        "dffPerUnit": pack([] if resting is None else resting.dff_per_unit, "float32", deflate=False),
         "fired": np.flatnonzero([result.fired for result in results]).tolist(),
         "deconvolved": _deconvolved([each for report in reports for each in (*report.gap, report.result)]),
         "shift": [number(math.hypot(*result.shift)) if result.status == "ok" else None for result in results],
@@ -119,7 +121,9 @@ def field_steps(plane: int, pipeline: Source) -> Iterator[Json | None]:
         image = np.zeros(cells[0].frame_shape, np.float32)
     yield None
     if image is not None:
-        packed = _packing.pack_image(image, longest=_LONGEST_SIDE, deflate=False)
+        packed = _packing.pack_image(
+            image, getattr(pipeline, "settings", {}), longest=_LONGEST_SIDE, deflate=False
+        )
         yield None
         yield {"kind": "image", "plane": int(plane), "image": packed}
     levels: list[bytes] = []

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from oasis_rt.files.record import Record
 from oasis_rt.loop.reporting.concerns import FrameWatch, about_cells, counted, of_plane
+from oasis_rt.view import _trigger_check
 from oasis_rt.view._packing import clock, rules_of
 
 MOST_NOTICES = 30
@@ -41,6 +42,10 @@ def findings(record: Record, planes: list[Record]) -> list[Finding]:
     for plane in planes:
         texts = (of_plane(plane.planes[0], len(planes), text) for text in _about_a_plane(plane))
         found += [Finding("warning", text) for text in texts]
+        if plane.has_resting_light and plane.cell_ids and (reason := plane.dff_missing):
+            found.append(
+                Finding("note", of_plane(plane.planes[0], len(planes), f"There is no dF/F: {reason}."))
+            )
     if all(finding.kind == "note" for finding in found):
         found.append(Finding("good", "No warnings."))
     return sorted(found, key=lambda finding: ("fault", "warning", "good", "note").index(finding.kind))
@@ -57,9 +62,9 @@ def frame_period(plane: Record) -> float:
 
 
 def pipeline_settings(plane: Record) -> dict[str, Any]:
-    return next(
-        (each for each in plane.settings.get("pipelines", ()) if each["plane"] == plane.planes[0]), {}
-    )
+    """Those of a survey are its own."""
+    pipelines = plane.settings.get("pipelines", ())
+    return next((each for each in pipelines if each["plane"] == plane.planes[0]), plane.settings)
 
 
 def _about_the_record(record: Record) -> Iterator[Finding]:
@@ -113,6 +118,8 @@ def _about_triggers(plane: Record) -> Iterator[str]:
     for rule in rules_of(plane.settings, plane.planes[0]):
         if rule["name"] not in asked:
             yield f"The rule {rule['name']!r} never asked for a trigger."
+        else:
+            yield from _trigger_check.about_motion(plane, rule["name"])
     for outcome, count in Counter(trigger.outcome for trigger in plane.triggers).items():
         if outcome in _WITHHELD:
             yield f"{counted(count, 'trigger')} did not leave, because {_WITHHELD[outcome]}."

@@ -45,13 +45,29 @@ def grey_levels(image: NDArray[Any]) -> NDArray[np.uint8]:
         return np.fmin(np.fmax((image - black) * (255 / (white - black or 1)), 0), 255).astype(np.uint8)
 
 
-def pack_image(image: NDArray[Any], *, longest: int, deflate: bool = True) -> Json:
-    """An image with at most `longest` pixels along each side."""
+def pack_image(
+    image: NDArray[Any], settings: Mapping[str, Any], *, longest: int, deflate: bool = True
+) -> Json:
+    """An image with at most `longest` pixels along each side. `settings` are those of its pipeline."""
     step = math.ceil(max(image.shape) / longest)
     levels = grey_levels(image[step // 2 :: step, step // 2 :: step] if min(image.shape) >= step else image)
     height, width = levels.shape
     packed = pack(levels, "uint8", deflate=deflate)
-    return {"frameShape": image.shape, "height": height, "width": width, "levels": packed}
+    return {
+        "frameShape": image.shape,
+        "height": height,
+        "width": width,
+        "levels": packed,
+        "pixel": _pixel(settings),
+    }
+
+
+def _pixel(settings: Mapping[str, Any]) -> Json:
+    """Its width over its height, and its width in micrometres."""
+    size, diameter = settings.get("pixel_size"), settings.get("cell_diameter")
+    height, width = np.broadcast_to(size or 1.0, 2).tolist()
+    aspect = diameter[0] / diameter[1] if isinstance(diameter, list | tuple) else width / height
+    return {"aspect": aspect, "micrometres": size and width}
 
 
 def footprint_levels(cell: Cell) -> bytes:

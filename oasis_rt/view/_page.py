@@ -6,9 +6,16 @@ import json
 from importlib import resources
 from typing import Any, Literal
 
-_SHARED_SCRIPTS = ("common.js", "field.js", "timeline.js")
+_SHARED_SCRIPTS = ("common.js", "field.js", "field-labels.js", "timeline.js")
 _SCRIPTS = {
-    "report": ("cell-table.js", "histogram.js", "report.js"),
+    "report": (
+        "cell-table.js",
+        "cell-editor.js",
+        "histogram.js",
+        "responses.js",
+        "trigger-check.js",
+        "report.js",
+    ),
     "monitor": ("commands.js", "monitor.js"),
 }
 

@@ -18,6 +18,8 @@ from oasis_rt.view import _findings, _packing
 from oasis_rt.view._binning import Bins, pack_series, pack_traces
 from oasis_rt.view._packing import Json, clock, number, pack
 from oasis_rt.view._page import page
+from oasis_rt.view._responses import pack_responses
+from oasis_rt.view._trigger_check import trigger_check
 
 __all__ = ["write_report"]
 
@@ -51,7 +53,7 @@ def write_report(
 def _contents(record: Record) -> Json:
     if not record.planes:
         raise ValueError(f"{record.path} is empty: its run never started")
-    planes = [record.plane(plane) for plane in record.planes]
+    planes = [record.plane(plane).at_last_dark_level() for plane in record.planes]
     started = datetime.fromtimestamp(record.started).astimezone()
     rows = sum(len(plane.cell_ids) for plane in planes)
     return {
@@ -62,7 +64,7 @@ def _contents(record: Record) -> Json:
         "settings": json.dumps(record.settings, indent=2, ensure_ascii=False),
         "messages": [finding._asdict() for finding in _findings.findings(record, planes)],
         "outcomes": _OUTCOMES,
-        "planes": [_plane(plane, rows) for plane in planes],
+        "planes": [_plane(plane, rows) | {"responses": pack_responses(record, plane)} for plane in planes],
     }
 
 
@@ -71,7 +73,6 @@ def _plane(plane: Record, rows: int) -> Json:
     frames, rate, shape = plane.frames, plane.frame_rate, plane.frame_shape
     end = int(frames["index"][-1]) + 1 if len(frames) else 0
     bins = Bins.covering(end, rate, rows=rows)
-    image = np.zeros(shape) if plane.mean_image is None and shape else plane.mean_image
     rules = _packing.rules_of(plane.settings, plane.planes[0])
     return {
         "plane": plane.planes[0],
@@ -82,18 +83,38 @@ def _plane(plane: Record, rows: int) -> Json:
         "largestShift": number(
             np.fmax.reduce(np.hypot(frames["shift_y"], frames["shift_x"]), initial=np.nan)
         ),
-        "image": None if image is None else _packing.pack_image(image, longest=_LONGEST_SIDE),
+        **_images(plane),
         "footprints": _packing.pack_footprints(
             plane.all_cells, map(_packing.footprint_levels, plane.all_cells)
         ),
         **pack_traces(plane, bins),
         "series": _series(plane, Bins.covering(end, rate, rows=_SERIES_ROWS)),
         "rules": [_rule(plane, rule) for rule in rules],
+        "marks": [{"name": mark.name, "time": mark.time} for mark in plane.marks()],
         "targets": _packing.targets(rules),
         "timing": _timing(plane),
         "changes": _changes(plane),
         "legend": _legend(plane, bins),
         **_cells(plane),
+    }
+
+
+def _images(plane: Record) -> Json:
+    """The mean "isLandmark" if frames can be aligned to the page's copy of it."""
+    mean, shape, settings = plane.mean_image, plane.frame_shape, _findings.pipeline_settings(plane)
+    images = {name.capitalize(): plane.image(name) for name in ("maximum", "correlation")}
+    images["Mean"] = np.zeros(shape, np.float32) if mean is None and shape else mean
+    packed = {
+        name: _packing.pack_image(image, settings, longest=_LONGEST_SIDE)
+        for name, image in images.items()
+        if image is not None
+    }
+    return {
+        "image": packed.pop("Mean", None),
+        "projections": packed,
+        "isLandmark": mean is not None
+        and max(mean.shape) <= _LONGEST_SIDE
+        and not plane.all_cells.featureless,
     }
 
 
@@ -192,6 +213,7 @@ def _rule(plane: Record, rule: Json) -> Json:
         "per_minute": sum(outcomes[each] for each in _PASSED) / minutes if minutes else 0,
         "frames": pack([trigger.frame for trigger in triggers], "int32"),
         "outcomeCodes": pack([_outcome_code(trigger.outcome) for trigger in triggers], "uint8"),
+        **trigger_check(plane, rule["name"]),
     }
 
 
@@ -231,10 +253,13 @@ def _changes(plane: Record) -> list[str]:
 
 
 def _legend(plane: Record, bins: Bins) -> str:
+    unit = "noise units (\N{GREEK SMALL LETTER SIGMA})"
+    if plane.dff_missing is None:
+        unit = f"dF/F, from a dark level of {plane.dark_level:.4g}"
     words = (
         "Ticks above a trace are the frames in which the survey found the cell."
         if plane.kind == "survey"
-        else "Traces are in noise units (\N{GREEK SMALL LETTER SIGMA}), with a tick above each "
+        else f"Traces are in {unit}, with a tick above each "
         "spike and a gap where a frame was not analysed. "
         "Red ticks are triggers, and grey ones were withheld."
     )

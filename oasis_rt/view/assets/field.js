@@ -1,7 +1,8 @@
-// The field of view: the mean image, with the outlines and ids of its cells.
+// The field of view: an image, with the outlines and ids of its cells.
 
 const MOST_LABELS = 300; // with more cells than this in view, only the chosen ones show their id
 const OUTLINE_COLOUR = "#ffe9a8";
+const REJECTED_COLOUR = "#ff4d5e";
 const GLOW_COLOUR = "#50ff70";
 
 /** Packed footprints as objects, with their outlines in the frame's pixels. */
@@ -22,50 +23,70 @@ function weightAt({ top, left, height, width, weights }, x, y) {
 
 const CORNERS = [[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]];
 
-/** Marching squares between the centres of pixels: the outline, with its centroid and radius. */
+/** Marching squares between the centres of pixels: the outline, boxes around it and its pieces, its middle. */
 function trace(cell) {
-  const outline = new Path2D();
+  const [outline, edges] = [new Path2D(), []];
   let [area, sumX, sumY] = [0, 0, 0];
   for (let y = cell.top - 1; y < cell.top + cell.height; y++) {
     for (let x = cell.left - 1; x < cell.left + cell.width; x++) {
       let before = weightAt(cell, x, y) - cell.level;
       if (before > 0) [area, sumX, sumY] = [area + 1, sumX + x, sumY + y];
-      for (let side = 0, crossings = 0; side < 4; side++) {
+      for (let side = 0, start = null; side < 4; side++) {
         const [from, to] = [CORNERS[side], CORNERS[side + 1]];
         const after = weightAt(cell, x + to[0], y + to[1]) - cell.level;
         if (before > 0 !== after > 0) {
           const along = (axis) => from[axis] + (before / (before - after)) * (to[axis] - from[axis]) + 0.5;
-          outline[crossings++ % 2 ? "lineTo" : "moveTo"](x + along(0), y + along(1));
+          const point = [x + along(0), y + along(1)];
+          outline[start ? "lineTo" : "moveTo"](...point);
+          if (start) edges.push(boxAround([start, point]));
+          start = start ? null : point;
         }
         before = after;
       }
     }
   }
-  return { outline, x: sumX / area, y: sumY / area, radius: Math.sqrt(area / Math.PI) };
+  const bounds = boxAround(edges.flatMap((edge) => [edge.slice(0, 2), edge.slice(2)]));
+  return { outline, edges, bounds, x: sumX / area, y: sumY / area };
 }
 
-const placeOf = ({ x, y }, { left, top, scale }) => [left + (x + 0.5) * scale, top + (y + 0.5) * scale];
-
-/** Call `draw` with the context in the frame's pixels. */
-function inFrame(context, view, draw) {
-  context.save();
-  context.transform(view.scale, 0, 0, view.scale, view.left, view.top);
-  draw();
-  context.restore();
+function boxAround(points) {
+  const extreme = (pick, start, axis) => points.reduce((best, point) => pick(best, point[axis]), start);
+  return [0, 1, 2, 3].map((i) => (i < 2 ? extreme(Math.min, Infinity, i) : extreme(Math.max, -Infinity, i - 2)));
 }
 
-/** An id that would cover another is left out, unless `all` are wanted. */
-function drawIds(context, cells, view, all) {
-  Object.assign(context, { font: "600 10px system-ui, sans-serif", textAlign: "center", lineWidth: 2.5 });
-  Object.assign(context, { strokeStyle: "#000a", fillStyle: "#fff" });
-  const taken = [];
-  for (const cell of cells) {
-    const [x, y] = placeOf(cell, view);
-    if (!all && taken.some(([u, v]) => Math.abs(u - x) < 24 && Math.abs(v - y) < 13)) continue;
-    taken.push([x, y]);
-    context.strokeText(cell.id, x, y);
-    context.fillText(cell.id, x, y);
-  }
+function pathThrough(points) {
+  const path = new Path2D();
+  points.forEach((point) => path.lineTo(...point));
+  path.closePath();
+  return path;
+}
+
+/** Where an image's frame lies on a canvas: its box, and the size of one pixel `across` and `down`. */
+function viewOf({ frameShape: [rows, columns], pixel }, size, zoom = 1, centre = [0.5, 0.5]) {
+  const down = zoom * Math.min(size.width / (columns * pixel.aspect), size.height / rows);
+  const across = down * pixel.aspect;
+  const [width, height] = [columns * across, rows * down];
+  return { across, down, left: size.width / 2 - centre[0] * width, top: size.height / 2 - centre[1] * height, width, height };
+}
+
+const placeOf = ({ x, y }, { left, top, across, down }) => [left + (x + 0.5) * across, top + (y + 0.5) * down];
+
+/** The line is equally thick all round, even if pixels are not square. */
+function strokeOutline(context, { outline }, { left, top, across, down }, colour, lineWidth) {
+  const path = new Path2D();
+  path.addPath(outline, { a: across, d: down, e: left, f: top });
+  Object.assign(context, { strokeStyle: colour, lineWidth, lineCap: "round" });
+  context.stroke(path);
+}
+
+/** As the ellipse that its outline spans, times `size`. */
+function fillFootprint(context, cell, view, colour, size = 1) {
+  const [left, top, right, bottom] = cell.bounds;
+  const radii = [(right - left) * view.across, (bottom - top) * view.down].map((length) => (size * length) / 2);
+  context.fillStyle = colour;
+  context.beginPath();
+  if (cell.edges.length) context.ellipse(...placeOf(cell, view), ...radii, 0, 0, 2 * Math.PI);
+  context.fill();
 }
 
 /** A canvas that is painted again only when what it depends on has changed. */
@@ -84,6 +105,8 @@ class Layer {
 class Field {
   cells = [];
   glow = new Map(); // by id, from 0 to 1
+  tool = null; // in place of choosing: {click(id)}, or {stroke(points), colour}
+  #stroke = null; // points in the frame, while one is drawn
   #image = null;
   #zoom = 1;
   #centre = [0.5, 0.5]; // of the view, as a share of the frame
@@ -105,14 +128,22 @@ class Field {
     this.#image = image && { ...image, bitmap: greyBitmap(image.levels, image.width, image.height) };
   }
 
-  /** Where the frame lies on the canvas. */
+  /** Let the viewer choose among images, given by name. The kind that was last chosen stays. */
+  offerImages(images) {
+    const menu = $("images");
+    const [names, before] = [Object.keys(images), menu.value];
+    menu.replaceChildren(...names.map((name) => element("option", { selected: name === before }, name)));
+    menu.hidden = names.length < 2;
+    menu.onchange = () => {
+      this.setImage(images[menu.value]);
+      this.draw();
+    };
+    this.setImage(images[menu.value]);
+  }
+
   get view() {
-    const [height, width] = this.#image?.frameShape ?? [1, 1];
-    const { clientWidth, clientHeight } = this.canvas;
-    const scale = this.#zoom * Math.min(clientWidth / width, clientHeight / height);
-    const [x, y] = this.#centre;
-    const [left, top] = [clientWidth / 2 - x * width * scale, clientHeight / 2 - y * height * scale];
-    return { scale, left, top, width: width * scale, height: height * scale };
+    const size = { width: this.canvas.clientWidth, height: this.canvas.clientHeight };
+    return viewOf(this.#image ?? { frameShape: [1, 1], pixel: { aspect: 1 } }, size, this.#zoom, this.#centre);
   }
 
   draw() {
@@ -122,53 +153,59 @@ class Field {
     const view = this.view;
     const placing = Object.values(view);
     this.#imageLayer.drawOn(context, size, [this.#image, ...placing], (layer) => {
-      layer.imageSmoothingEnabled = view.scale < 8;
+      layer.imageSmoothingEnabled = view.across < 8;
       layer.drawImage(this.#image.bitmap, view.left, view.top, view.width, view.height);
+      this.canvas.dataset.scale = drawScaleBar(layer, view, size.height, this.#image.pixel.micrometres);
     });
-    inFrame(context, view, () => this.cells.forEach((cell) => this.#drawGlow(context, cell)));
-    if ($("outlines").checked) {
-      const paint = (layer) => this.#drawAll(layer, view, size);
-      this.#outlineLayer.drawOn(context, size, [this.cells, ...placing], paint);
-    }
-    this.#drawChosen(context, view);
+    this.cells.forEach((cell) => this.#drawGlow(context, cell, view));
+    context.globalAlpha = 1;
+    const inputs = [this.cells, this.choice.colours, $("outlines").checked, ...placing];
+    this.#outlineLayer.drawOn(context, size, inputs, (layer) => this.#drawCells(layer, view, size));
+    const hovered = this.cells.find((cell) => cell.id === this.#hovered);
+    this.canvas.title = hovered ? `Cell ${hovered.id}` : "";
+    if (hovered) strokeOutline(context, hovered, view, this.#colourOf(hovered), 2.5);
+    if (this.#stroke) strokeOutline(context, { outline: pathThrough(this.#stroke) }, view, this.tool.colour, 1.5);
   }
 
-  #drawAll(context, view, { width, height }) {
+  #colourOf(cell) {
+    return cell.rejected ? REJECTED_COLOUR : (this.choice.colours.get(cell.id) ?? cell.colour ?? OUTLINE_COLOUR);
+  }
+
+  /** The outlines come last, so that not even an id without room of its own can hide one. */
+  #drawCells(context, view, { width, height }) {
     const inView = ([x, y]) => x > -50 && x < width + 50 && y > -50 && y < height + 50;
-    const shown = this.cells.filter((cell) => !cell.gone && inView(placeOf(cell, view)));
-    inFrame(context, view, () => {
-      Object.assign(context, { strokeStyle: OUTLINE_COLOUR, lineWidth: 1 / view.scale, globalAlpha: 0.8 });
-      shown.forEach((cell) => context.stroke(cell.outline));
-    });
-    if (shown.length <= MOST_LABELS) drawIds(context, shown, view, false);
+    const isChosen = (cell) => this.choice.colours.has(cell.id);
+    const near = this.cells.filter((cell) => inView(placeOf(cell, view)));
+    const chosen = near.filter(isChosen);
+    const others = $("outlines").checked ? near.filter((cell) => !cell.gone && !isChosen(cell)) : [];
+    const labels = new Labels(context, [...chosen, ...others], view);
+    chosen.slice(0, MOST_LABELS).forEach((cell) => labels.draw(cell, this.#colourOf(cell), true));
+    if (others.length <= MOST_LABELS) others.forEach((cell) => cell.rejected || labels.draw(cell, "#fff"));
+    others.forEach((cell) => strokeOutline(context, cell, view, "#0007", 2.5)); // for bright cells
+    others.forEach((cell) => strokeOutline(context, cell, view, this.#colourOf(cell), 1));
+    chosen.forEach((cell) => strokeOutline(context, cell, view, this.#colourOf(cell), 2.5));
+    for (const cell of near.filter((each) => each.rejected)) {
+      const [left, top, right, bottom] = cell.bounds;
+      const cross = new Path2D(`M${left} ${top}L${right} ${bottom}M${left} ${bottom}L${right} ${top}`);
+      strokeOutline(context, { outline: cross }, view, REJECTED_COLOUR, 1);
+    }
   }
 
-  #drawChosen(context, view) {
-    const { colours } = this.choice;
-    const chosen = this.cells.filter((cell) => colours.has(cell.id) || cell.id === this.#hovered);
-    inFrame(context, view, () => {
-      Object.assign(context, { lineWidth: 2.5 / view.scale, lineCap: "round" });
-      for (const cell of chosen) {
-        context.strokeStyle = colours.get(cell.id) ?? OUTLINE_COLOUR;
-        context.stroke(cell.outline);
-      }
-    });
-    drawIds(context, chosen, view, true);
-  }
-
-  #drawGlow(context, cell) {
+  #drawGlow(context, cell, view) {
     const glow = this.glow.get(cell.id);
     if (!(glow > 0)) return;
-    Object.assign(context, { fillStyle: GLOW_COLOUR, globalAlpha: 0.8 * Math.min(glow, 1) });
-    context.beginPath();
-    context.arc(cell.x + 0.5, cell.y + 0.5, 0.8 * cell.radius, 0, 2 * Math.PI);
-    context.fill();
+    context.globalAlpha = 0.8 * Math.min(glow, 1);
+    fillFootprint(context, cell, view, GLOW_COLOUR, 0.8);
+  }
+
+  #inFrame({ offsetX, offsetY }) {
+    const { left, top, across, down } = this.view;
+    return [(offsetX - left) / across, (offsetY - top) / down];
   }
 
   /** The id of the cell with the most weight under the pointer, or null. */
-  #cellAt({ offsetX, offsetY }) {
-    const { left, top, scale } = this.view;
-    const [x, y] = [Math.floor((offsetX - left) / scale), Math.floor((offsetY - top) / scale)];
+  #cellAt(event) {
+    const [x, y] = this.#inFrame(event).map(Math.floor);
     let best = { id: null, weight: 0 };
     for (const cell of this.cells) {
       const weight = cell.gone ? 0 : weightAt(cell, x, y);
@@ -197,16 +234,33 @@ class Field {
       this.#hovered = id;
       this.draw();
     };
-    this.canvas.onpointerdown = () => (dragged = 0);
+    this.canvas.onpointerdown = (event) => {
+      dragged = 0;
+      if (!this.tool?.stroke) return;
+      this.#stroke = [this.#inFrame(event)];
+      this.canvas.setPointerCapture(event.pointerId);
+    };
+    this.canvas.onlostpointercapture = () => {
+      const points = this.#stroke;
+      this.#stroke = null;
+      if (points) this.tool.stroke(points);
+      this.draw();
+    };
     this.canvas.onpointerleave = () => hover(null);
     this.canvas.onpointermove = (event) => {
       if (!event.buttons) return hover(this.#cellAt(event));
+      if (this.#stroke) {
+        this.#stroke.push(this.#inFrame(event));
+        return this.draw();
+      }
       dragged += Math.hypot(event.movementX, event.movementY);
       this.#panBy(event.movementX, event.movementY);
     };
     this.canvas.onclick = (event) => {
       const id = this.#cellAt(event);
-      if (dragged < 5 && id !== null) this.choice.toggle(id);
+      if (dragged >= 5 || id === null) return;
+      if (this.tool) this.tool.click?.(id);
+      else this.choice.toggle(id);
     };
     this.canvas.onwheel = (event) => {
       if (!event.ctrlKey) return; // a plain wheel scrolls the page; a pinch arrives with Ctrl

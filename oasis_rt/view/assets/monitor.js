@@ -3,7 +3,6 @@
 const WINDOW = 30; // seconds
 const SILENCE = 3000; // milliseconds without a message after which the state is no longer known
 const FIRST_CHOSEN = 6;
-const MOST_MARK_LANES = 4;
 const GLOW_RANGE = [3, 12]; // noise units
 
 /** The recent past of one plane, as the blocks of frames in which it arrived. */
@@ -90,15 +89,6 @@ class PlaneHistory {
     const [dark, bright] = GLOW_RANGE;
     return new Map(ids.map((id, i) => [id, (fluorescence.at(i - ids.length) - dark) / (bright - dark)]));
   }
-}
-
-function markLanes(marks) {
-  const names = [...new Set(marks.map(({ name }) => name))].sort().slice(0, MOST_MARK_LANES);
-  return names.map((name) => {
-    const times = marks.filter((mark) => mark.name === name).map(({ time }) => time);
-    const draw = (context, box) => drawTicks(context, box, times, themeColour("warning"), box.top + 8, 17);
-    return { name, remark: "mark", height: 36, draw };
-  });
 }
 
 class Monitor {
@@ -244,7 +234,9 @@ class Monitor {
       const range = [series.range[0], Math.max(series.range[1], QUIET_PEAK)];
       const colour = this.#choice.colours.get(id);
       const [deconvolved, marks] = [plane.deconvolved(id), plane.spikeTimes(id)];
-      return traceLane({ id, colour, series, deconvolved, range, unit: "σ", marks, triggers });
+      const dff = plane.newest.dffPerUnit[plane.newest.ids.indexOf(id)] * range[1];
+      const unit = Number.isFinite(dff) ? `σ, ${fixed(dff, 2)} ΔF/F` : "σ";
+      return traceLane({ id, colour, series, deconvolved, range, unit, marks, triggers });
     });
     const measured = (name, key, least, words) => {
       const series = plane.series((block) => (row) => block[key][row]);

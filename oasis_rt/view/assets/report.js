@@ -6,7 +6,7 @@ const RASTER_COLOUR = 0xe8781f; // 0xBBGGRR
 /** Each cell as one object: its facts, its footprint, its marks in seconds, and its trace. */
 function readCells(plane, isSurvey) {
   const footprints = new Map(readFootprints(plane.footprints).map((footprint) => [footprint.id, footprint]));
-  const { bins, step, start, bottom, top } = plane.traces;
+  const { bins, step, start, bottom, top, noise } = plane.traces;
   const [lows, highs] = [plane.traces.low ?? plane.traces.high, plane.traces.high].map((levels) =>
     pieces(levels, plane.cells.map(() => bins)),
   );
@@ -30,13 +30,13 @@ function readCells(plane, isSurvey) {
     const marks = Float64Array.from(intervals[i]).map((interval) => (frame += interval) / plane.frameRate);
     const { evidence } = facts;
     if (evidence) evidence.crops = crops.splice(0, evidence.cropFrames.length);
-    const range = [bottom[i], isSurvey ? top[i] : Math.max(top[i], QUIET_PEAK)];
-    const trace = { peak: top[i], levels: highs[i], value, series, deconvolved, range };
+    const range = [bottom[i], isSurvey ? top[i] : Math.max(top[i], QUIET_PEAK * noise[i])];
+    const trace = { peak: top[i], clarity: top[i] / noise[i], levels: highs[i], value, series, deconvolved, range };
     return { ...footprints.get(facts.id), ...facts, ...trace, marks };
   });
 }
 
-function cellColumns(isSurvey, cells) {
+function cellColumns(isSurvey, cells, unit) {
   const digits = (places) => (number) => fixed(number, places);
   const time = (seconds) => (seconds === null ? "" : clock(seconds));
   const ofRun = [
@@ -50,7 +50,8 @@ function cellColumns(isSurvey, cells) {
     ["Id", "The id that rules use", (cell) => cell.id, String],
     ["Row", "Of the centre, in pixels from the top", (cell) => cell.y, digits(0)],
     ["Column", "Of the centre, in pixels from the left", (cell) => cell.x, digits(0)],
-    ["Peak", "The highest value of the trace", (cell) => cell.peak, short],
+    ...(unit.includes("F") ? [[unit, "The highest value of the trace", (cell) => cell.peak, digits(2)]] : []),
+    ["Peak", "The highest value of the trace, in noise units", (cell) => cell.clarity, short],
     ["Quality", "From 0 to 1", (cell) => cell.quality, digits(2)],
     ...(isSurvey ? ofSurvey : ofRun),
     ...(cells.some((cell) => cell.gone) ? [gone] : []),
@@ -132,6 +133,7 @@ class Report {
   #timeline = new Timeline($("timeline"));
   #chosenByPlane = new Map();
   #shown = null;
+  #editor;
 
   constructor(data) {
     this.data = data;
@@ -142,6 +144,8 @@ class Report {
     $("survey").hidden = !data.isSurvey;
     $("loop").hidden = data.isSurvey;
     showMessages(data.messages);
+    const nameOfFile = ({ plane }) => (data.planes.length > 1 ? `cells-plane${plane}.json` : "cells.json");
+    this.#editor = new CellEditor(this.#field, this.#choice, nameOfFile);
     this.#choice.listen(() => this.#showChoice());
     new ResizeObserver(() => this.#drawHistogram()).observe($("histogram"));
     showPlaneButtons(data.planes, (plane) => this.#showPlane(plane));
@@ -157,10 +161,10 @@ class Report {
       plane,
       byId: new Map(cells.map((cell) => [cell.id, cell])),
       nodes: [
-        ...showCellTable(cells, cellColumns(isSurvey, cells), choice),
+        ...showCellTable(cells, cellColumns(isSurvey, cells, plane.traces.unit), choice),
         ...(isSurvey ? showGallery(cells, duration, choice) : []),
       ],
-      above: [...rules, ...(cells.length && plane.frames ? [rasterLane(cells, plane.traces, choice)] : [])],
+      above: [...rules, ...markLanes(plane.marks), ...(cells.length && plane.frames ? [rasterLane(cells, plane.traces, choice)] : [])],
       below: plane.series.map(measuredLane),
       triggers: rules.flatMap((lane) => lane.passed).sort((a, b) => a - b),
     };
@@ -168,13 +172,15 @@ class Report {
     showRules(plane.rules);
     $("legend").textContent = plane.legend;
     $("changes").textContent = plane.changes.join("\n") || "None.";
-    this.#field.setImage(plane.image);
-    this.#field.cells = cells.filter((cell) => cell.outline);
+    this.#field.offerImages({ Mean: plane.image, ...plane.projections });
+    this.#editor.show(plane, cells);
+    showResponses(plane, cells, this.data.dryRun);
+    showTriggerChecks(plane, this.#shown.byId);
     this.#timeline.allowZoom(duration);
     this.#drawHistogram();
     const strongest = cells
       .filter((cell) => !cell.gone)
-      .sort((a, b) => b.peak - a.peak)
+      .sort((a, b) => b.clarity - a.clarity)
       .slice(0, FIRST_CHOSEN);
     const first = plane.targets.length ? plane.targets : strongest.map((cell) => cell.id);
     choice.set(this.#chosenByPlane.get(plane) ?? first);
@@ -183,7 +189,7 @@ class Report {
   #showChoice() {
     const { plane, byId, nodes, above, below, triggers } = this.#shown;
     const { ids, colours } = this.#choice;
-    const unit = this.data.isSurvey ? "" : "σ";
+    const { unit } = plane.traces;
     const known = ids.filter((id) => byId.has(id));
     const lane = (id) => {
       const cell = byId.get(id);
@@ -192,7 +198,7 @@ class Report {
     };
     this.#chosenByPlane.set(plane, ids);
     nodes.forEach(({ cell, node }) => this.#choice.mark(node, cell.id));
-    $("choice-remark").textContent = choiceRemark(ids, known);
+    $("choice-remark").textContent = choiceRemark(ids, [...known, ...this.#editor.drawnIds]);
     this.#timeline.lanes = [...above, ...known.slice(0, MOST_TRACES).map(lane), ...below];
     this.#timeline.draw();
   }

@@ -5,6 +5,7 @@ const GUTTER = 132;
 const AXIS_HEIGHT = 24;
 const TICK_STEPS = [0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400];
 const BARS_HEIGHT = 18;
+const MOST_MARK_LANES = 4;
 const MOST_TRACES = 100;
 const QUIET_PEAK = 10; // noise units: the least top of a lane, so that noise does not pass for activity
 
@@ -197,6 +198,15 @@ function ruleLane({ name, channel }, requests) {
     drawTicks(context, box, withheld, themeColour("muted"), box.top + 24, 7);
   };
   return { name, remark: `rule, line ${channel}`, height: 36, draw, passed };
+}
+
+function markLanes(marks) {
+  const names = [...new Set(marks.map(({ name }) => name))].sort().slice(0, MOST_MARK_LANES);
+  return names.map((name) => {
+    const times = marks.filter((mark) => mark.name === name).map(({ time }) => time);
+    const draw = (context, box) => drawTicks(context, box, times, themeColour("warning"), box.top + 8, 17);
+    return { name, remark: "mark", height: 36, draw };
+  });
 }
 
 function choiceRemark(ids, known) {
