@@ -1,8 +1,8 @@
 """Compile the Cython kernels, and install `hooks` and `firmware_io` inside `oasis_rt`.
 
 A kernel whose source has the line `# build: avx2` is compiled a second time, into an `_avx2`
-folder beside it; `oasis_rt._simd` picks between the two at import. `# build: openmp` adds OpenMP
-where the compiler has it. OASIS_RT_DEBUG=1 turns on bounds checks.
+folder beside it, and likewise for `avx512`; `oasis_rt._simd` picks one at import. `# build: openmp`
+adds OpenMP where the compiler has it. OASIS_RT_DEBUG=1 turns on bounds checks.
 """
 
 import os
@@ -19,6 +19,7 @@ from setuptools.errors import CompileError, LinkError
 DEBUG = os.environ.get("OASIS_RT_DEBUG") == "1"
 IS_X86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))  # the target, which may not be this machine
 RUNTIME = "oasis_rt._cython"  # Cython's own support code, compiled once and not into every kernel
+VECTOR_SETS = ("avx2", "avx512") if IS_X86 else ()
 MAPPED = {"oasis_rt.hooks": "hooks", "oasis_rt.firmware_io": "firmware_io"}
 DIRECTIVES = {
     "language_level": 3,
@@ -28,14 +29,22 @@ DIRECTIVES = {
     "cdivision": True,
     "auto_pickle": False,
 }
-# Multiplies and adds are never fused, so that the plain and the AVX2 build round alike.
+# Multiplies and adds are never fused, so that all builds round alike. Python's own flags let
+# signed sums wrap, which keeps loops with an offset in their index from being vectorised.
 GCC_FLAGS = {
-    "always": ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"],
+    "always": ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"],
     "glue": ["-O1"],
     "avx2": ["-mavx2"],
+    "avx512": ["-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"],
     "openmp": ["-fopenmp"],
 }
-MSVC_FLAGS = {"always": ["/O2"], "glue": [], "avx2": ["/arch:AVX2"], "openmp": ["/openmp"]}
+MSVC_FLAGS = {
+    "always": ["/O2"],
+    "glue": [],
+    "avx2": ["/arch:AVX2"],
+    "avx512": ["/arch:AVX512"],
+    "openmp": ["/openmp"],
+}
 
 
 def wants(source: Path, feature: str) -> bool:
@@ -52,17 +61,16 @@ def kernel(source: Path) -> Extension:
 
 
 def builds_of(plain: Extension, source: Path) -> list[Extension]:
-    """The plain build of one kernel, followed by its AVX2 build if it has one."""
+    """The plain build of one kernel, followed by its vector builds."""
     plain.features = ["openmp"] if wants(source, "openmp") else []
-    if not (IS_X86 and wants(source, "avx2")):
-        return [plain]
     package, _, name = plain.name.rpartition(".")
-    generated = Path(plain.sources[0])
-    twin = shutil.copy2(generated, generated.with_stem(f"{name}_avx2"))  # needs its own object file
     options = {"include_dirs": plain.include_dirs, "depends": plain.depends}
-    vector = Extension(f"{package}._avx2.{name}", [str(twin)], **options)
-    vector.features = [*plain.features, "avx2"]
-    return [plain, vector]
+    builds, generated = [plain], Path(plain.sources[0])
+    for vectors in (vectors for vectors in VECTOR_SETS if wants(source, vectors)):
+        twin = shutil.copy2(generated, generated.with_stem(f"{name}_{vectors}"))  # for its own object file
+        builds.append(Extension(f"{package}._{vectors}.{name}", [str(twin)], **options))
+        builds[-1].features = [*plain.features, vectors]
+    return builds
 
 
 def extensions(sources: list[Path]) -> list[Extension]:
@@ -93,7 +101,7 @@ class BuildKernels(build_ext):
 
     def copy_extensions_to_source(self) -> None:
         for extension in self.extensions:
-            if "avx2" in extension.features:
+            if set(VECTOR_SETS) & set(extension.features):
                 Path(*extension.name.split(".")[:-1]).mkdir(exist_ok=True)
         super().copy_extensions_to_source()
 

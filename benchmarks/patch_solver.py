@@ -44,7 +44,6 @@ def ours(image: np.ndarray, cells: np.ndarray) -> tuple[float, float]:
         demixer.amplitudes.fill(0)
         demixer.begin(image, precision)
         demixer.refit()
-        demixer.score()
         return demixer.patch(0)
 
     amplitudes, coarse = solve()

@@ -122,13 +122,11 @@ def running() -> None:
         movie = hard.Running(strength, diameter=diameter, n_cells=n_cells)
         registration = Registration((movie.size, movie.size), frame_rate=30, cell_diameter=diameter)
         grid = np.indices(registration.frame_shape, np.float32)
-        applied, scratch = np.empty_like(grid), np.empty((2, movie.size), np.float32)
         points = np.s_[:, 2::5, 2::5]
         errors, truths, refused = [], [], 0
         for t, frame in enumerate(movie):
             refused += not registration.align(frame).ok
-            for ramp, out in zip(grid, applied, strict=True):
-                kernel.resample(kernel.Source(ramp), 1, registration._tracker.field, out, scratch)
+            applied = np.array([kernel.resampled(ramp, 1, registration._source.shifts) for ramp in grid])
             registration.learn()
             truths.append(true_field(movie, t, *grid[points]))
             errors.append((applied - grid)[points] - truths[-1])

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt._front import Front, Image, enlarged
-from oasis_rt._resting_light import RestingLights
 from oasis_rt._stages import Stages
 from oasis_rt.cells.profile import Window
 from oasis_rt.imaging import inversion
@@ -16,6 +15,7 @@ from oasis_rt.imaging.dark_level import DarkLevel
 from oasis_rt.imaging.projections import Projections
 from oasis_rt.result import CloseUp, RestingLight
 
+RESTING_S, RESTING_FRAMES = 0.5, 8  # between readings of the resting light; whichever is longer
 PROJECTED_PER_S = 4.0  # about once in the time over which activity is averaged
 CLOSE_UP = 4  # cell diameters across
 
@@ -28,26 +28,29 @@ class Gauges:
         if dark_level is not None:
             self._dark.level, self._dark.done = dark_level, True
         self._inversion = inversion.Inversion(frame_rate=frame_rate, cell_diameter=self._diameter)
-        self._lights = RestingLights(stages, frame_rate=frame_rate, sign=front.sign)
+        self._resting_period = max(RESTING_FRAMES, round(RESTING_S * frame_rate))
         self._projections: Projections | None = None
         self._projection_period = max(1, round(frame_rate / PROJECTED_PER_S))
         self._slots, self._n_frames = np.zeros(0, np.intp), 0
-        self.resting: RestingLight = self._lights.of(self._slots, self._dark.level)
+        self.resting = self._resting_light()
 
-    def follow(self, slots: NDArray[np.intp], n_kept: int) -> None:
-        """The cells have changed, and those after the first `n_kept` are new."""
+    def follow(self, slots: NDArray[np.intp]) -> None:
+        """The cells have changed."""
         self._slots = slots
-        self._lights.measure(slots[n_kept:].tolist())
-        self.resting = self._lights.of(slots, self._dark.level)
+        self.resting = self._resting_light()
+
+    def _resting_light(self) -> RestingLight:
+        stages = self._stages
+        levels, units = self._front.sign * stages.sources.resting_light(self._slots, stages.activity.baseline)
+        return RestingLight(levels=levels, units=units, dark_level=self._dark.level)
 
     def learn(self, frame: NDArray[Any], *, projecting: bool) -> None:
         """From the user's `frame`, which the stages have just learnt."""
         count = self._n_frames = self._n_frames + 1
         if not self._dark.done:
             self._dark.add(frame)
-        if count % self._lights.period == 0:
-            self._lights.step(self._slots)
-            self.resting = self._lights.of(self._slots, self._dark.level)
+        if count % self._resting_period == 0:
+            self.resting = self._resting_light()
         if not self._inversion.done and (count + 1) % self._inversion.period == 0:
             self._inversion.add(self._stages.registration.image)
             if self._inversion.found:

@@ -1,6 +1,9 @@
 # Arithmetic on rows of float32, shared by the kernels. Sums are kept lane by lane, so that they
 # vectorise without reordering, and every build rounds alike.
 
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from libc.string cimport memcpy
+
 cdef enum:
     LANES = 8
 
@@ -13,7 +16,7 @@ cdef extern from *:
     #define EACH_LANE for (int j = 0; j < 8; j++)
     #endif
     #if defined(__GNUC__)
-    #define prefetch(address) __builtin_prefetch(address)
+    #define prefetch(address) __builtin_prefetch(address, 0, 2)
     #else
     #define prefetch(address) ((void)0)
     #endif
@@ -24,17 +27,33 @@ cdef extern from *:
     }
     static inline void multiply(float* __restrict out, const float* __restrict a,
                                 const float* __restrict b) { EACH_LANE out[j] = a[j] * b[j]; }
+    static inline void blend_lanes(float* __restrict out, const float* __restrict rows, int gap,
+                                   const float* __restrict scales) {
+        EACH_LANE out[j] = scales[0] * rows[j] + scales[1] * rows[gap + j] + scales[2] * rows[2 * gap + j];
+    }
     static inline void scale_where_seen(float* __restrict out, const float* __restrict image, float scale) {
         EACH_LANE out[j] *= image[j] == image[j] ? scale : 0.0f;
+    }
+    static inline float total(const float* lanes) {
+    #if defined(__GNUC__)  /* the same sum, which the compiler does not find by itself */
+        typedef float four __attribute__((vector_size(16), aligned(4), may_alias));
+        four halves = *(const four*)lanes + *(const four*)(lanes + 4);
+    #else
+        float halves[4];
+        for (int j = 0; j < 4; j++) halves[j] = lanes[j] + lanes[j + 4];
+    #endif
+        return (halves[0] + halves[2]) + (halves[1] + halves[3]);
     }
     """
     ctypedef float* Row "float* __restrict"  # promises no overlap, so that loops vectorise
     const float ONE "1.0f"  # a plain literal would make Cython do the sum in double precision
     const float HALF "0.5f"
-    void prefetch(float* address) noexcept nogil
+    void prefetch(const void* address) noexcept nogil
+    float total(float* lanes) noexcept nogil
     void add_products(float* lanes, float* a, float* b) noexcept nogil
     void add_scaled(float* out, float* a, float scale) noexcept nogil
     void multiply(float* out, float* a, float* b) noexcept nogil
+    void blend_lanes(float* out, float* rows, int gap, float* scales) noexcept nogil
     void scale_where_seen(float* out, float* image, float scale) noexcept nogil
 
 
@@ -50,10 +69,6 @@ cdef inline float larger(float a, float b) noexcept nogil:
 cdef inline float smaller(float a, float b) noexcept nogil:
     """`b` if `a` is NaN."""
     return a if a < b else b
-
-
-cdef inline float total(float* lanes) noexcept nogil:
-    return ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) + ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]))
 
 
 cdef inline void add_values(int n, Row out, Row values, float scale) noexcept nogil:
@@ -89,5 +104,50 @@ cdef inline float row_sum(int n, float* values) noexcept nogil:
     return total(lanes)
 
 
+cdef inline void prefetch_bytes(const void* start, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t line
+    for line in range((count + 63) // 64):
+        prefetch(<const char*>start + 64 * line)
+
+
 cdef inline float squared(float value) noexcept nogil:
     return value * value
+
+
+cdef inline float or_zero(float value) noexcept nogil:
+    return value if value == value else 0
+
+
+cdef inline double clamp(double value, double one_end, double other_end) noexcept nogil:
+    return min(max(value, min(one_end, other_end)), max(one_end, other_end))
+
+
+cdef inline void* data_of(array) except NULL:
+    """Valid while the caller holds the array. Its type is not checked, which a memoryview takes long over."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    PyBuffer_Release(&view)
+    return view.buf
+
+
+cdef inline float* start_of(array) except NULL:
+    return <float*>data_of(array)
+
+
+cdef inline float ranked(int n, float* magnitudes, int rank) noexcept nogil:
+    """The value with `rank` others below it. None is negative, so they sort as their bits do."""
+    cdef int i, below, own, bit, bits = 0
+    cdef float value
+    for bit in range(30, -1, -1):
+        below = 0
+        for i in range(n):
+            memcpy(&own, magnitudes + i, sizeof(float))
+            below += own < bits + (1 << bit)
+        bits += (below <= rank) << bit
+    memcpy(&value, &bits, sizeof(float))
+    return value
+
+
+cdef inline float robust_spread(int n, float* magnitudes) noexcept nogil:
+    """The standard deviation of values centred on zero, from their median magnitude."""
+    return 1.4826 * ranked(n, magnitudes, n // 2)

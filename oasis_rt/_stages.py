@@ -7,11 +7,9 @@ from numpy.typing import NDArray
 
 from oasis_rt.cells.cell import CellSet
 from oasis_rt.cells.discovery import Discovery
-from oasis_rt.cells.doubt import Doubt
 from oasis_rt.cells.fit import SourceFit
 from oasis_rt.cells.population import Population
 from oasis_rt.cells.profile import Binning, bin_size_for
-from oasis_rt.cells.seudo import Seudo
 from oasis_rt.cells.shapes import Cutter
 from oasis_rt.imaging.activity import Activity
 from oasis_rt.imaging.registration import Registration
@@ -47,37 +45,28 @@ class Stages:
         cutter = Cutter(diameter, keep_dendrites=settings.keep_dendrites)
         self.activity = Activity(self.registration.image.shape, frame_rate=rate, cell_diameter=diameter)
         self.population = Population(known, self.binning, self.activity.signal.shape, cutter)
-        self.seudo = Seudo(
+        self.sources = SourceFit(
             self.population.footprints,
+            self.activity,
             cell_diameter=diameter,
-            least_noise=1.0,
-            images_per_s=rate,
+            frame_rate=rate,
             threads=threads,
         )
-        self.sources = SourceFit(self.population, self.seudo)
-        self.doubt = Doubt(self.population, self.seudo, self.activity, frame_rate=rate)
         self.discovery = None
         if settings.discover:
-            self.discovery = Discovery(
-                self.population, self.activity, cutter, frame_rate=rate, threads=threads
-            )
+            self.discovery = Discovery(self.population, self.sources, cutter, frame_rate=rate)
 
     def demix(self) -> FrameStatus:
         """Fit the known sources and the background to the frame just registered."""
         if not self.activity.measure(self.registration.image, self.sources):
             return "disturbed"
-        self.seudo.solve_patches()
+        self.sources.solve_patches()
         return "ok"
 
-    def traces(self, slots: NDArray[np.intp]) -> NDArray[np.float64]:
-        """The fit, in noise units."""
-        return self.seudo.demixer.traces[slots].astype(np.float64) * (self.activity.scale / self.seudo.noise)
-
     def candidates(self) -> tuple[Candidate, ...]:
-        lit = self.discovery.lit_candidates(self.seudo) if self.discovery else []
-        return tuple(
-            [Candidate(self.binning.to_pixels(source.shape.centre), activity) for source, activity in lit]
-        )
+        if self.discovery is None:
+            return ()
+        return tuple(self.discovery.looks.lit_candidates(Candidate, self.binning.size))
 
     def is_landmark(self, mean_image: NDArray[np.float32] | None) -> bool:
         """Whether frames match their mean, and half of its detail is there at rest too."""
@@ -94,8 +83,6 @@ class Stages:
         """Everything that can wait until the trigger has left."""
         self.registration.learn()
         self.activity.learn(self.registration.image, self.sources)
-        self.seudo.demixer.remember(self.activity.smoothing)
-        self.doubt.learn(frame)
-        self.seudo.learn_noise()
+        self.sources.learn(frame)
         if self.discovery is not None and self.activity.ready:
-            self.discovery.step(self.seudo)
+            self.discovery.step()

@@ -239,12 +239,11 @@ class Pipeline:
         fluorescence = unseen = np.full(self._ids.size, np.nan)
         ready, focus = False, float("nan")
         if stages is not None and status == "ok":
-            fluorescence, ready = stages.traces(self._slots), stages.activity.ready
+            fluorescence, ready = stages.sources.traces(self._slots), stages.activity.ready
             focus = stages.activity.focus
         detection = self._detector.step(fluorescence if ready else unseen)
-        fired = detection.fired
         if stages is not None and ready:
-            fired = stages.doubt.confirm(fired, self._slots, self._n_frames)
+            stages.sources.confirm(detection.fired, self._slots, self._n_frames)
         shift = self._alignment.shift
         candidates = stages.candidates() if stages is not None and ready else ()
         if stages is not None and (front := self._front).is_stretched:
@@ -257,7 +256,7 @@ class Pipeline:
             cell_ids=self._ids,
             fluorescence=fluorescence,
             spikes=detection.spikes,
-            fired=fired,
+            fired=detection.fired,
             deconvolved=detection.deconvolved,
             lag=self._detector.lag,
             shift=shift,
@@ -279,5 +278,5 @@ class Pipeline:
         self._detector.add(ids.size - n_kept, baseline=0.0, noise=1.0)
         ids.flags.writeable = False
         self._ids = ids
-        self._gauges.follow(self._slots, n_kept)
+        self._gauges.follow(self._slots)
         return self._outer.changes(changes) if self._front.is_stretched else changes

@@ -6,6 +6,7 @@
 cdef enum:
     MAX_CELLS = 12
     MAX_SIDE = 24  # blobs along one side of a patch
+    MAX_SPAN = MAX_SIDE * SPACING + 2 * MAX_RADIUS  # the bins under them
     MAX_ROUNDS = 12
     ADMITTED = 12  # blobs that may join in one round
 
@@ -44,22 +45,22 @@ cdef Box patch_blobs(Scene* scene, int slot) noexcept nogil:
 
 cdef void find_overlaps(BlobGrid* grid, Box blobs, Footprint* f, float* out) noexcept nogil:
     cdef Box near = intersection(blobs, blobs_near(grid, f.support, grid.radius))
-    cdef float across[MAX_SIDE]
-    cdef int y, x, i, j, radius = grid.radius
+    cdef float column_sums[MAX_SPAN]
+    cdef int y, x, i, j, start, radius = grid.radius, first = max(f.box.left, near.left * SPACING - radius)
+    cdef int stop = min(f.box.left + f.box.width, (near.left + near.width - 1) * SPACING + radius + 1)
     cdef float value
     memset(out, 0, blobs.height * MAX_SIDE * sizeof(float))
-    for y in range(f.support.top, f.support.top + f.support.height):
-        memset(across, 0, sizeof(across))
-        for j in range(near.left, near.left + near.width):
-            value = 0
-            for x in range(max(f.support.left, j * SPACING - radius),
-                           min(f.support.left + f.support.width, j * SPACING + radius + 1)):
-                value += whitened_at(f, y, x)[0] * grid.taps[x - j * SPACING + radius]
-            across[j - blobs.left] = value
-        for i in range(near.top, near.top + near.height):
-            if -radius <= y - i * SPACING <= radius:
-                add_row(MAX_SIDE, out + (i - blobs.top) * MAX_SIDE, across,
-                        grid.taps[y - i * SPACING + radius])
+    for i in range(near.top, near.top + near.height if first < stop else 0):
+        memset(column_sums, 0, sizeof(column_sums))
+        for y in range(max(f.support.top, i * SPACING - radius),
+                       min(f.support.top + f.support.height, i * SPACING + radius + 1)):
+            add_values(stop - first, column_sums + first - (near.left * SPACING - radius),
+                       whitened_at(f, y, first), grid.taps[y - i * SPACING + radius])
+        for j in range(near.width):
+            value, start = 0, j * SPACING
+            for x in range(2 * radius + 1):
+                value += column_sums[start + x] * grid.taps[x]
+            out[(i - blobs.top) * MAX_SIDE + near.left - blobs.left + j] = value
 
 
 cdef int new_variable(Quadratic* p) noexcept nogil:
@@ -82,7 +83,7 @@ cdef void add_cell(Patch* patch, Scene* scene, int slot) noexcept nogil:
     patch.n_cells += 1
     p.x[k], p.linear[k] = larger(scene.amplitudes[slot], 0), scene.slopes[slot]
     for i in range(k + 1):
-        p.gram[i][k] = p.gram[k][i] = inner_product(f, &scene.footprints[patch.slots[i]])
+        p.gram[i][k] = p.gram[k][i] = f.visible if i == k else linked_product(f, patch.slots[i])
         p.linear[k] += p.gram[i][k] * p.x[i]
         if i < k:
             p.linear[i] += p.gram[i][k] * p.x[k]
@@ -117,10 +118,10 @@ cdef void open_patch(Patch* patch, Scene* scene, int slot) noexcept nogil:
                 (blobs.top + i) * scene.blobs.n_across + blobs.left + j
             ]
     add_cell(patch, scene, slot)
-    for i in range(scene.n_slots):
-        if touch(scene.footprints[slot].support, scene.footprints[i].support):
-            if i != slot and scene.footprints[i].visible >= LEAST_VISIBLE and patch.n_cells < MAX_CELLS:
-                add_cell(patch, scene, i)
+    for i in range(scene.footprints[slot].n_links):
+        j = scene.footprints[slot].links[i].slot
+        if scene.footprints[j].visible >= LEAST_VISIBLE and patch.n_cells < MAX_CELLS:
+            add_cell(patch, scene, j)
 
 
 cdef void score_outsiders(Patch* patch, BlobGrid* grid, float* scores) noexcept nogil:
@@ -146,16 +147,25 @@ cdef void score_outsiders(Patch* patch, BlobGrid* grid, float* scores) noexcept 
         scores[patch.members[k]] = 0
 
 
+cdef inline int count_above(float* scores, float level) noexcept nogil:
+    cdef int i, count = 0
+    for i in range(MAX_SIDE):
+        count += scores[i] > level
+    return count
+
+
 cdef bint admit_blobs(Patch* patch, Scene* scene) noexcept nogil:
     """Add the blobs that would lower the objective fastest. Return False if there is none."""
     cdef float scores[MAX_SIDE * MAX_SIDE]
     cdef int waiting[MAX_SIDE * MAX_SIDE]
-    cdef int i, best, n_waiting = 0, n_before = patch.problem.n
+    cdef int i, row, best, n_waiting = 0, n_before = patch.problem.n
+    cdef float level = patch.penalty + scene.tolerance
     score_outsiders(patch, &scene.blobs, scores)
-    for i in range(patch.blobs.height * MAX_SIDE):
-        if scores[i] > patch.penalty + scene.tolerance:
-            waiting[n_waiting] = i
-            n_waiting += 1
+    for row in range(patch.blobs.height):
+        if count_above(scores + row * MAX_SIDE, level):
+            for i in range(row * MAX_SIDE, row * MAX_SIDE + patch.blobs.width):
+                waiting[n_waiting] = i
+                n_waiting += scores[i] > level
     while n_waiting and patch.problem.n < min(n_before + ADMITTED, <int>MAX_VARIABLES):
         best = 0
         for i in range(1, n_waiting):

@@ -1,51 +1,166 @@
+from collections.abc import Callable, MutableSequence
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
-_Floats = NDArray[np.float32]
+from oasis_rt.imaging.activity import Backdrop, Sources
+
+_Floats = NDArray[np.float32]  # C-contiguous, as is every array here
+_Slots = NDArray[np.intp]
+_T = TypeVar("_T")
 
 BLOB_SPACING: int
+LEAST_LIT: float  # the amplitude in the running average above which a source counts as lit
 
 class Footprints:
     height: int
     width: int
     capacity: int
+    is_cell: NDArray[np.bool_]
     def __init__(self, shape: tuple[int, ...], capacity: int) -> None: ...
-    def put(self, slot: int, weights: _Floats, light: _Floats, top: int, left: int) -> None: ...
+    def put(self, slot: int, weights: _Floats, light: _Floats, top: int, left: int) -> None:
+        """Copy `weights` into a slot. `light` has the same shape and place, and is kept by reference."""
+
+    def place(self, slot: int, row: float, column: float) -> None:
+        """Set a source's centre."""
+
     def clear(self, slot: int) -> None: ...
-    def touching(self, top: int, left: int, height: int, width: int) -> list[int]: ...
+    def touching(self, top: int, left: int, height: int, width: int) -> list[int]:
+        """The slots whose bounding boxes meet this box."""
+
+    def beside(self, slot: int) -> list[int]:
+        """The other slots whose bounding boxes meet or adjoin this one's."""
 
 class Demixer:
-    is_cell: NDArray[np.uint8]
-    visible: _Floats
     amplitudes: _Floats
-    recent: _Floats
     traces: _Floats
     residual: _Floats
     scores: _Floats
-    least_suspect: float
     n_solved: int
     def __init__(
-        self, footprints: Footprints, *, blob_width: float, margin: int, max_patches: int, threads: int
+        self,
+        footprints: Footprints,
+        *,
+        blob_width: float,
+        margin: int,
+        max_patches: int,
+        threads: int,
+        cells_dim: bool = False,
     ) -> None: ...
     def weigh(self, *, penalty: float, relaxed_penalty: float, gamma: float, tolerance: float) -> None: ...
     def begin(self, image: _Floats, precision: _Floats) -> None: ...
-    def catch_up(self) -> None: ...
     def refit(self) -> None: ...
-    def score(self) -> None: ...
     def solve_patches(self) -> None: ...
-    def settle(self) -> None: ...
-    def remember(self, smoothing: float) -> None: ...
-    def surroundings(
-        self, slots: NDArray[np.intp], *, of_cells: float, of_others: float, bright: float
-    ) -> _Floats: ...
-    def take_out(self, image: _Floats, slots: NDArray[np.intp]) -> _Floats: ...
     def patch(self, slot: int) -> tuple[dict[int, float], _Floats]: ...
-    def gather(self, weights: _Floats, precision: _Floats) -> None: ...
 
-def gaussian_taps(width: float) -> _Floats: ...
+class SourceFit(Sources):
+    def __init__(
+        self,
+        footprints: Footprints,
+        backdrop: Backdrop,
+        *,
+        cell_diameter: float,
+        frame_rate: float,
+        threads: int,
+    ) -> None: ...
+    def solve_patches(self) -> None:
+        """After the joint fit: let SEUDO's blobs take from the traces what belongs to unknown sources."""
+
+    def traces(self, slots: _Slots) -> NDArray[np.float64]:
+        """The fit, in noise units."""
+
+    def confirm(self, fired: NDArray[np.bool_], slots: _Slots, frame: int) -> None:
+        """Clear the flags of cells whose rise is doubtful, and set those of cells that have waited for it."""
+
+    def resting_light(self, slots: _Slots, baseline: _Floats) -> NDArray[np.float64]:
+        """Two rows: each source's mean bin at rest, and the change in that for one noise unit."""
+
+    def learn(self, frame: int) -> None: ...
+
+class Ledger:
+    lit: MutableSequence[float]
+    evidence: MutableSequence[float]
+    def open(self, slot: int, evidence: float) -> None: ...
+    def close(self, slot: int) -> None: ...
+    def confirmation(self, slot: int) -> float:
+        """Standard normal if the source is noise, or an artefact of one frame, however it was selected."""
+
+    def synchrony(self, first: int, second: int) -> float:
+        """The cosine between two sources' recent amplitudes; 0 if either has not been lit."""
+
+    def ratio(self, first: int, second: int) -> float:
+        """How bright the first source has been, relative to the second."""
+
+    def age(self, slot: int) -> int:
+        """In looks."""
+
+    def mark_cut(self, slot: int) -> None: ...
+    def ask_again(self, slot: int) -> None:
+        """Make the slot due after its present or next transient, however little that adds."""
+
+    def is_outdated(self, slot: int) -> bool: ...
+    def due(self) -> list[int]:
+        """The slots with much new evidence, most first.
+
+        A new footprint makes a step in a bright trace, so they wait for a transient to fade if they can.
+        """
+
+    def take_darkest(self, looks: float) -> int | None:
+        """A slot that has been dark for this many looks. It is offered again only after as many more."""
+
+class Credit:
+    def open(self, slot: int, amplitude: float, variance: float) -> None:
+        """For a source that was found in the last look."""
+
+    def grant(self, slot: int, credit: float) -> None: ...
+    def transfer(self, slot: int, to: int) -> None: ...
+    def certainty(self, slot: int) -> float:
+        """From 0 to 1."""
+
+class SpotFinder:
+    def summits(self) -> list[tuple[int, int]]:
+        """The bins at the centres of the last look's spots, brightest first."""
+
+    def take(self, row: int, column: int) -> bool:
+        """Whether a spot may be examined now. If so, it and its surroundings rest for a while."""
+
+class Looks:
+    ledger: Ledger
+    credit: Credit
+    spots: SpotFinder
+    def __init__(self, fit: SourceFit, *, cell_diameter: float, frame_rate: float, period: int) -> None: ...
+    def demix(self) -> None:
+        """Fit the running average."""
+
+    def take_stock(self) -> None:
+        """After `demix`: credit each lit source with its light, and search what is left."""
+
+    def unexplained(self, top: int, left: int, height: int, width: int) -> tuple[_Floats, float]:
+        """What the last look left in a window, with about unit noise, and the variance of its clutter."""
+
+    def test_candidates(self) -> None:
+        """Hold the last look's lit candidates against the frame that has just been fitted."""
+
+    def lit_candidates(self, make: Callable[[tuple[float, float], float], _T], bin_size: int) -> list[_T]:
+        """`make` of each one's centre, in pixels, and its amplitude in the last frame."""
+
+def gaussian_taps(width: float) -> _Floats:
+    """A Gaussian of unit norm, cut at 2.5 standard deviations."""
+
 def blur(image: _Floats, taps: _Floats) -> _Floats: ...
-def summit(image: _Floats, y: int, x: int) -> tuple[int, int]: ...
-def hill(fine: _Floats, coarse: _Floats, y: int, x: int, *, level: float, saddle: float) -> _Floats: ...
-def silhouette(values: _Floats, *, ceiling: float) -> _Floats: ...
-def moments(values: _Floats) -> tuple[float, float, float, float, float, float]: ...
-def compare(a: _Floats, b: _Floats, down: int, right: int) -> tuple[float, float, float, int, bool]: ...
+def cut_out(
+    image: _Floats, scale: float, evidence: float, y: int, x: int, fine_taps: _Floats, coarse_taps: _Floats
+) -> _Floats | None:
+    """The source whose summit lies uphill of (y, x), with unit norm."""
+
+def outline_moments(profile: _Floats) -> tuple[float, float, float, float, float, float]:
+    """Of the filled outline: its effective number of bins, centroid (y, x), and covariances yy, xx and xy."""
+
+def compare(
+    first: _Floats, second: _Floats, down: int, right: int
+) -> tuple[float, float, float, float, bool]:
+    """The fields of an `Overlap`. The second's window lies `down` and `right` of the first's."""
+
+def enlarge(profile: _Floats, size: int, most_rows: int, most_columns: int) -> tuple[_Floats, int, int]:
+    """Interpolate bins to pixels, with a peak of 1. Return what is not zero, and its first row and column."""

@@ -1,4 +1,5 @@
 # build: avx2
+# build: avx512
 # build: openmp
 """SEUDO: how bright each known footprint is, in an image that may hold unknown sources too.
 
@@ -10,17 +11,32 @@ The first branch is solved for the whole image at once. The second is solved pat
 only where a blob could lower the objective.
 """
 
+from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
 from cython.parallel cimport prange
-from libc.math cimport NAN, fabsf, sqrtf
+from libc.math cimport NAN, expm1, fabsf, sqrt, sqrtf
 from libc.stdlib cimport qsort
 from libc.string cimport memset
 
+from oasis_rt.imaging._activity cimport Backdrop, Run, Sources, View
+
 import numpy as np
 
+from oasis_rt._planes import planes
+
 include "../_lanes.pxi"
+include "_filter.pxi"
 include "_fista.pxi"
+include "_footprint.pxi"
 include "_footprints.pxi"
 include "_blobs.pxi"
 include "_patch.pxi"
 include "_demixer.pxi"
+include "_noise.pxi"
+include "_falls.pxi"
+include "_doubt.pxi"
+include "_fit.pxi"
 include "_region.pxi"
+include "_ledger.pxi"
+include "_credit.pxi"
+include "_spots.pxi"
+include "_look.pxi"

@@ -22,9 +22,7 @@ class Overlap(NamedTuple):
 
 def overlap(first: Profile, second: Profile) -> Overlap:
     down, right = second.window.top - first.window.top, second.window.left - first.window.left
-    cosine, a_in_b, b_in_a, shared, touching = compare(first.values, second.values, down, right)
-    fewest = min(np.count_nonzero(first.values), np.count_nonzero(second.values)) if shared else 1
-    return Overlap(cosine, a_in_b, b_in_a, shared / fewest, touching)
+    return Overlap(*compare(first.values, second.values, down, right))
 
 
 def remainder(outer: Profile, inner: Profile) -> Profile:

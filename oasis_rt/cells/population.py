@@ -38,8 +38,7 @@ class Population:
         self._free = list(range(self.footprints.capacity))
         self._cells: dict[int, Cell] = {}  # by slot, in the order in which they became cells
         self._ids = np.zeros(self.footprints.capacity, np.int64)  # by slot
-        self.places = np.zeros((self.footprints.capacity, 3), np.float32)  # row, column, summed weights
-        self.is_cell = np.zeros(self.footprints.capacity, bool)
+        self.is_cell = self.footprints.is_cell
         self._changes: list[CellChange] = []
         self._next_id = max(known.ids, default=-1) + 1
         for cell in known:
@@ -71,6 +70,10 @@ class Population:
     def neighbours(self, window: Window) -> list[Source]:
         return [self.sources[slot] for slot in self.footprints.touching(*window)]
 
+    def beside(self, source: Source) -> list[Source]:
+        """The others that may overlap or touch it."""
+        return [self.sources[slot] for slot in self.footprints.beside(source.slot)]
+
     def add(self, profile: Profile, light: Image) -> Source:
         source = Source(heapq.heappop(self._free), profile, self._cutter.measure(profile), light)
         self.sources[source.slot] = source
@@ -81,7 +84,7 @@ class Population:
         """Demix with the source's present profile from now on."""
         window = source.profile.window
         self.footprints.put(source.slot, source.profile.values, source.light, window.top, window.left)
-        self.places[source.slot] = *source.shape.centre, source.profile.values.sum()
+        self.footprints.place(source.slot, *source.shape.centre)
         if source.cell is not None:
             self._draw(source, source.cell.id)
 

@@ -1,6 +1,5 @@
 """A footprint on the working grid, and its conversion to and from a full-resolution `Cell`."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt.cells._seudo import enlarge
 from oasis_rt.cells.cell import Cell
 
 Image = NDArray[np.float32]
@@ -90,17 +90,9 @@ class Binning:
         """Interpolate a profile back to pixels, with a peak of 1."""
         window, size = profile.window, self.size
         top, left = window.top * size, window.left * size
-        pixels = _enlarger(window.height, size) @ profile.values @ _enlarger(window.width, size).T
-        pixels = pixels[: self.frame_shape[0] - top, : self.frame_shape[1] - left]
-        rows, columns = np.flatnonzero(pixels.any(axis=1)), np.flatnonzero(pixels.any(axis=0))
-        weights = pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] / pixels.max()
-        weights.flags.writeable = False
-        origin = top + int(rows[0]), left + int(columns[0])
+        weights, row, column = enlarge(
+            profile.values, size, self.frame_shape[0] - top, self.frame_shape[1] - left
+        )
+        weights.setflags(write=False)
+        origin = top + row, left + column
         return Cell(id=id, weights=weights, origin=origin, frame_shape=self.frame_shape, quality=quality)
-
-
-@functools.lru_cache(maxsize=64)
-def _enlarger(n_bins: int, binning: int) -> Image:
-    """The matrix of linear interpolation from bin centres to pixel centres."""
-    positions = np.clip((np.arange(n_bins * binning) + 0.5) / binning - 0.5, 0, n_bins - 1)
-    return np.maximum(1 - np.abs(positions[:, None] - np.arange(n_bins)), 0).astype(np.float32)

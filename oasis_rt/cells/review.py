@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from oasis_rt.cells.credit import Credit
-from oasis_rt.cells.ledger import Ledger
+from oasis_rt.cells._seudo import Credit, Ledger
 from oasis_rt.cells.overlap import MOSTLY, Overlap, overlap, remainder
 from oasis_rt.cells.population import Population, Source
 from oasis_rt.cells.profile import Profile
@@ -37,8 +36,8 @@ class Reviewer:
             self.remove(source)
             return
         follows = False
-        for other in self._population.neighbours(source.profile.window):
-            if other is source or (source.drawn is not None and other.drawn is not None):
+        for other in self._population.beside(source):
+            if source.drawn is not None and other.drawn is not None:
                 continue
             relation = overlap(source.profile, other.profile)
             in_step = relation.touching and self._ledger.synchrony(source.slot, other.slot) > IN_STEP
@@ -54,9 +53,9 @@ class Reviewer:
 
     def _cut_again(self, source: Source) -> bool:
         """Update the footprint from all its light. Return False if a candidate has come to nothing."""
-        old, evidence = source.profile, float(self._ledger.evidence[source.slot])
-        mean_light = Profile(source.light / np.float32(evidence), old.window)
-        profile = self._cutter.cut(mean_light, evidence, source.shape.centre)
+        old, evidence = source.profile, self._ledger.evidence[source.slot]
+        light = Profile(source.light, old.window)
+        profile = self._cutter.cut(light, evidence, source.shape.centre, scale=1 / evidence)
         if source.cell is not None and (profile is None or not self._may_become(source, profile)):
             profile = old
             source.light[:] = evidence * old.values
@@ -126,7 +125,7 @@ class Reviewer:
         if outer.drawn is not None or inner.quality < ACCEPTED:
             return False
         rest = remainder(outer.profile, inner.profile)
-        profile = self._cutter.cut(rest, float(self._ledger.evidence[outer.slot]), rest.brightest)
+        profile = self._cutter.cut(rest, self._ledger.evidence[outer.slot], rest.brightest)
         if profile is None or self._cutter.likeness(self._cutter.measure(profile)) < ACCEPTED:
             return False
         if np.vdot(profile.values, rest.values) < ALIKE or overlap(profile, inner.profile).cosine > ALIKE:

@@ -3,17 +3,10 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from oasis_rt.cells._seudo import blur, gaussian_taps, hill, moments, silhouette, summit
+from oasis_rt.cells._seudo import cut_out, gaussian_taps, outline_moments
 from oasis_rt.cells.profile import Image, Profile
 
 REACH, DENDRITE_REACH = 3.0, 6.0  # cell diameters within which a footprint must lie
-EDGE = 0.25  # share of a source's height at which it ends
-CEILING = 0.75  # share of its typical weight at which a footprint is cut off, to measure its outline
-PEDESTAL = 0.15  # share of it that is taken off, since a broad halo could be traded with the smooth field
-SADDLE = 0.75  # two summits are one source if the ground between them stays above this share
-DETAIL_EVIDENCE = 400.0  # evidence at which the finest detail of a footprint is half signal, half noise
 SMALLEST, LARGEST = 0.75, 2.4  # a cell body's diameter, over the one that the user gave
 SMALLEST_DENDRITE = 0.5  # the same, for the disc with a dendrite's area
 MOST_ELONGATED = 2.0  # its length over its width
@@ -34,46 +27,33 @@ class Cutter:
         self.reach = math.ceil((DENDRITE_REACH if keep_dendrites else REACH) * cell_diameter)
         self._fine, self._coarse = _averaging_taps(0.7), _averaging_taps(cell_diameter / 5)
 
-    def cut(self, image: Profile, evidence: float, start: tuple[float, float]) -> Profile | None:
-        """The source nearest to `start`, with unit norm. The image's noise is 1 / sqrt(evidence) a bin."""
-        smoothed, coarse = blur(image.values, self._fine), blur(image.values, self._coarse)
-        detail = evidence / (evidence + DETAIL_EVIDENCE)
-        fine = smoothed + np.float32(detail) * (image.values - smoothed)
+    def cut(
+        self, image: Profile, evidence: float, start: tuple[float, float], *, scale: float = 1.0
+    ) -> Profile | None:
+        """The source nearest to `start`, with unit norm. The scaled noise is 1 / sqrt(evidence) a bin."""
         window = image.window
-        row = min(max(round(start[0]) - window.top, 0), window.height - 1)
-        column = min(max(round(start[1]) - window.left, 0), window.width - 1)
-        row, column = summit(coarse, row, column)
-        height = float(coarse[row, column])
-        if height <= 0:
-            return None
-        level = max(EDGE * max(height, float(smoothed[row, column])), 0.5 / math.sqrt(evidence))
-        values = hill(fine, coarse, row, column, level=level, saddle=SADDLE * height)
-        values = np.maximum(values - np.float32(PEDESTAL * height), 0)
-        return Profile(values, window).normalised() if values.any() else None
+        row, column = round(start[0]) - window.top, round(start[1]) - window.left
+        values = cut_out(image.values, scale, evidence, row, column, self._fine, self._coarse)
+        return None if values is None else Profile(values, window)
 
     def measure(self, profile: Profile) -> Shape:
         """Measure the outline, whatever lies within it: a ring with a bright spot is as good as a disc."""
-        values, window = profile.values, profile.window
-        typical = np.vdot(values, values) / values.sum()
-        area, row, column, yy, xx, xy = moments(silhouette(values, ceiling=CEILING * typical))
+        window = profile.window
+        area, row, column, yy, xx, xy = outline_moments(profile.values)
         yy, xx = yy + 1 / 12, xx + 1 / 12  # a bin has width too
         mean, gap = (yy + xx) / 2, math.hypot((yy - xx) / 2, xy)
         long, short = math.sqrt(mean + gap), math.sqrt(mean - gap)
-        return Shape(
-            centre=(window.top + row, window.left + column),
-            size=math.sqrt(4 * area / math.pi) / self.cell_diameter,
-            elongation=long / short,
-            solidity=area / (4 * math.pi * long * short),
-        )
+        size = math.sqrt(4 * area / math.pi) / self.cell_diameter
+        solidity = area / (4 * math.pi * long * short)
+        return Shape((window.top + row, window.left + column), size, long / short, solidity)
 
     def likeness(self, shape: Shape) -> float:
         """From 0 to 1: how well a shape fits what is sought. Each limit alone lowers it to one half."""
         if self._keep_dendrites:
-            ratios = [SMALLEST_DENDRITE / shape.size]
-        else:
-            ratios = [SMALLEST / shape.size, shape.size / LARGEST, shape.elongation / MOST_ELONGATED]
-            ratios.append((LEAST_SOLID / shape.solidity) ** 2)  # solidity varies far less than the others
-        return 1 / (1 + sum(ratio**8 for ratio in ratios))
+            return 1 / (1 + (SMALLEST_DENDRITE / shape.size) ** 8)
+        size = (SMALLEST / shape.size) ** 8 + (shape.size / LARGEST) ** 8
+        hollowness = (LEAST_SOLID / shape.solidity) ** 16  # solidity varies far less than the others
+        return 1 / (1 + size + (shape.elongation / MOST_ELONGATED) ** 8 + hollowness)
 
 
 def _averaging_taps(width: float) -> Image:

@@ -1,43 +1,39 @@
-from collections.abc import Mapping
-
 import numpy as np
 from numpy.typing import NDArray
 
-_Floats = NDArray[np.float32]
+_Image = NDArray[np.float32]  # C-contiguous
 
-GAIN: int
-DEPTH: int
-REST: int
-N_PATTERNS: int
+def warm_up_frames(frame_rate: float) -> int: ...
+
+class Sources:
+    """The half of the model that `cells` keeps."""
+
+class Backdrop:
+    smoothing: float  # the weight of a new frame in the running averages
+    smooth_noise: float  # their noise, in noise units
+    scale: float  # multiplies what was measured on the last image, to undo a change of gain
+
+class Activity(Backdrop):
+    """Its images have rows that are padded to a multiple of 8 bins."""
+
+    signal: _Image  # the last image measured, in noise units; NaN where it is missing
+    smooth: _Image  # the running average of `signal`, up to the last image learnt
+    precision: _Image  # one over the noise of each bin, in the units of the image
+    baseline: _Image  # each bin at rest, in the units of the image; NaN where it has never been seen
+    ready: bool
+    focus: float  # how far the last image's detail is from that at the start, over that detail; NaN at first
+    def __init__(self, shape: tuple[int, ...], *, frame_rate: float, cell_diameter: float) -> None: ...
+    def measure(self, image: _Image, sources: Sources) -> bool:
+        """Fit the sources and the background together. Return False if they cannot explain the image."""
+
+    def learn(self, image: _Image, sources: Sources) -> None:
+        """Fold in the image just measured."""
 
 class ActivityGrid:
-    signal: _Floats
-    smooth: _Floats
-    baseline: _Floats
-    precision: _Floats
-    patterns: _Floats
+    signal: _Image
+    baseline: _Image
+    precision: _Image
     unit: float
-    brightness: float
-    mean_brightness: float
-    roughness: float
-    misfit: float
     def __init__(self, shape: tuple[int, ...], spacing: float) -> None: ...
-    def use_depth(self, known: bool) -> None: ...
-    def amount(self, pattern: int) -> float: ...
-    def glow(self, places: _Floats, averaged: bool) -> _Floats: ...
-    def measure(self, image: _Floats) -> None: ...
-    def refit(self, residual: _Floats, reach: float) -> float: ...
-    def undo(self) -> None: ...
-    def shift_amount(self, pattern: int, step: float, residual: _Floats) -> None: ...
-    def drift_amount(self, pattern: int, step: float) -> None: ...
-    def judge(self, scale: float, gain_change: float) -> None: ...
-    def has_spoilt_rows(self, limit: float) -> bool: ...
-    def leave_out_rows(self, limit: float) -> None: ...
-    def learn(self, image: _Floats, first_row: int, row_step: int, rates: Mapping[str, float]) -> None: ...
-    def quick_change(
-        self, residual: _Floats, depth: float, lit: float, like: _Floats, out: _Floats
-    ) -> tuple[float, float]: ...
-    def find_detail(self, centre: float, detail: _Floats, known: _Floats) -> None: ...
-
-def spread(image: _Floats) -> float: ...
-def accumulate(sums: _Floats, image: _Floats, keep: float, weight: float) -> None: ...
+    def measure(self, image: _Image, residual: _Image) -> None: ...
+    def refit(self, residual: _Image) -> None: ...

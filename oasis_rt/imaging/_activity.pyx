@@ -1,213 +1,153 @@
 # build: avx2
-"""The passes over the grid that `activity.py` describes. A missing bin has a signal of NaN."""
+# build: avx512
+"""From a registered image to activity, in noise units. docs/methods/cells.md describes the model:
 
-from libc.math cimport NAN, fabsf, sqrtf
-from libc.string cimport memcpy, memset
+    image = baseline + sources + smooth field + gain x detail + depth x its pattern + rows + noise
+
+The baseline, the noise and the two patterns are learnt from past frames. All else is fitted to each
+frame together.
+"""
+
+from libc.math cimport INFINITY, NAN, copysign, expm1, fabs, fabsf, hypot, sqrt, sqrtf
+from libc.string cimport memset
 
 import numpy as np
+
+from oasis_rt._planes import planes
 
 include "../_lanes.pxi"
 include "_membrane.pxi"
 include "_field.pxi"
 include "_background.pxi"
 include "_activity_rows.pxi"
+include "_grid.pxi"
+include "_usual.pxi"
+include "_focus.pxi"
+include "_scene.pxi"
+
+cdef double SMOOTHING_S = 0.25  # about the decay of a transient, so the average is nearly a matched filter
+cdef double KNOT_SPACING = 1.5  # cell diameters; a finer field passes for cells, a coarser misses their glow
+cdef double ORDINARY_GAIN = 0.1  # what neuropil does all the time
+cdef double PATIENCE_S = 1.0  # of refused frames, after which the scene has changed and learning starts again
 
 
-cdef class ActivityGrid:
-    """The state of every bin. Rows are padded with missing bins to a multiple of 8."""
+cdef class Sources:
+    """The half of the model that `cells` keeps. This one has no sources."""
 
-    cdef readonly object signal, smooth, baseline, precision, patterns
-    cdef public float unit  # the noise of a typical bin when the scene began, in the units of the image
-    cdef readonly float brightness, mean_brightness  # of the field and the rows: now, and on average
-    cdef readonly float roughness, misfit  # of the mean bin, as `judge_row` defines them
-    cdef float[:, ::1] _signal, _smooth, _baseline, _precision, seen, age, lit_for, lines
-    cdef float[::1] row_counts, row_misfits, row_lights
-    cdef int[::1] bright
-    cdef Background background
-    cdef Field level  # the smooth part of the baseline
-    cdef int height, width, stride
+    cdef void begin(self, View view) noexcept nogil:
+        """`residual` holds a new image. Subtract the sources, at the last one's amplitudes."""
 
-    def __init__(self, shape, double spacing):
-        self.height, self.width = shape
-        self.stride = padded(self.width)
-        size = self.height, self.stride
-        self._signal = self.signal = np.full(size, np.nan, np.float32)
-        self.signal[:, :self.width] = 0
-        self._baseline = self.baseline = np.full(size, np.nan, np.float32)
-        self._smooth = self.smooth = np.zeros(size, np.float32)
-        self._precision = self.precision = np.ones(size, np.float32)
-        self.seen, self.age, self.lit_for = np.zeros((3, *size), np.float32)
-        self.row_counts, self.row_misfits, self.row_lights = np.zeros((3, self.height), np.float32)
-        self.lines = np.zeros((4, self.stride), np.float32)
-        self.bright = np.zeros(self.height, np.intc)
-        self.background = Background(self.seen, self.width, spacing)
-        self.patterns = np.asarray(self.background.patterns)
-        self.level = Field(self.height, self.width, spacing)
+    cdef void catch_up(self) noexcept nogil:
+        """Follow the sources that have clearly changed."""
 
-    def use_depth(self, bint known):
-        self.background.knows_depth = known
-        if not known:
-            self.background.amounts[DEPTH] = 0
+    cdef void refit(self) noexcept nogil:
+        """Fit again, after the background has changed `residual`."""
 
-    def amount(self, int pattern):
-        return self.background.amounts[pattern]
+    cdef void forget(self) noexcept nogil:
+        """The image was refused: the next fit must not start from it."""
 
-    def glow(self, float[:, ::1] places, bint averaged):
-        result = np.empty((2, places.shape[0]), np.float32)
-        cdef float[:, ::1] out = result
-        cdef Field field = self.background.field
-        cdef float scale, local
-        cdef float wide = self.mean_brightness if averaged else self.brightness - self.mean_brightness
-        cdef int i, y, x
+    cdef void take_out_rest(self, float* detail) noexcept nogil:
+        """Subtract the cells' resting light from the baseline's detail, in noise units, and remember it."""
+
+    cdef float agreed_step(self, float likely) noexcept nogil:
+        """The step in gain, near the likely one, that the cells' resting light shows too; or else 0."""
+        return 0
+
+
+cdef class Backdrop:
+    """What the sources of the last image were seen against.
+
+    `smoothing` is the weight of a new frame in the running averages, and `smooth_noise` their noise.
+    `scale` multiplies what was measured, to undo a change of gain. Beyond it, gain or focus may just have
+    changed a lit cell's light by the share `unsteadiness`, and the noise by the share `extra_variance`.
+    `focus_shake` is the running sum of quick changes in focus, and `brightness` the background over the
+    whole field, both in about noise units a bin.
+    """
+
+    cdef float per_noise(self, int y, int x) noexcept nogil:
+        """Converts the background's light to the noise units of one bin."""
+        return 1
+
+    cdef float glow(self, int y, int x, bint averaged) noexcept nogil:
+        """The smooth field's running average, or else what the last image added to it."""
+        return 0
+
+
+cdef class Activity(Backdrop):
+    """Call `measure` on each image, use `signal`, and then call `learn`."""
+
+    cdef Scene scene
+    cdef object shape
+    cdef double frame_rate, spacing
+    cdef int n_refused  # in a row
+
+    def __init__(self, shape, *, double frame_rate, double cell_diameter):
+        self.shape, self.frame_rate, self.spacing = shape, frame_rate, KNOT_SPACING * cell_diameter
+        self.smoothing = min(0.5, -expm1(-1 / (SMOOTHING_S * frame_rate)))
+        self.smooth_noise = sqrt(self.smoothing / (2 - self.smoothing))
+        self.start_again()
+
+    @property
+    def signal(self):
+        return self.scene.grid.signal
+
+    @property
+    def smooth(self):
+        return self.scene.grid.smooth
+
+    @property
+    def precision(self):
+        return self.scene.grid.precision
+
+    @property
+    def baseline(self):
+        return self.scene.grid.baseline
+
+    @property
+    def ready(self):
+        return self.scene.age >= self.scene.warm_up
+
+    @property
+    def focus(self):
+        return self.scene.focus.position()
+
+    def measure(self, image, Sources sources not None):
+        cdef Scene scene = self.scene
+        cdef float* bins = start_of(image)
+        cdef bint explained
+        if not scene.typical:
+            scene.begin(image)
         with nogil:
-            for i in range(places.shape[0]):
-                y, x = <int>(places[i, 0] + HALF), <int>(places[i, 1] + HALF)
-                local = field.at(RECENT, y, x)
-                scale = places[i, 2] * self._precision[y, x] * self.unit
-                out[0, i] = scale * (local if averaged else field.at(VALUE, y, x) - local)
-                out[1, i] = scale * wide
-        return result
+            explained = scene.measure(bins, sources)
+        self.n_refused = 0 if explained else self.n_refused + 1
+        if self.n_refused >= max(3, PATIENCE_S * self.frame_rate):
+            self.start_again()
+        self.publish()
+        return explained
 
-    def measure(self, float[:, ::1] image):
-        """Fill `signal` with what the baseline and the last frame's background leave."""
-        cdef int y
+    def learn(self, image, Sources sources not None):
+        cdef float* bins = start_of(image)
         with nogil:
-            self.background.predict()
-            for y in range(self.height):
-                self.background.read(y, &self.lines[0, 0])
-                self.bright[y] = whiten_row(self.width, self.unit, &image[y, 0], &self._baseline[y, 0],
-                                            &self._precision[y, 0], &self.lines[0, 0], &self.seen[y, 0],
-                                            &self._signal[y, 0])
-            for y in range(self.height):
-                if self.bright[y]:
-                    drop_specks(self._signal, self.seen, y, SPECK)
+            self.scene.learn(bins, sources)
+            self.publish()
 
-    def undo(self):
-        """Return the background to where it was before `measure`."""
-        self.background.undo()
+    cdef start_again(self):
+        grid = ActivityGrid(self.shape, self.spacing)
+        self.scene, self.n_refused = Scene(grid, self.frame_rate, self.smoothing, self.smooth_noise), 0
+        self.smooth_bins, self.precision_bins = self.scene.grid._smooth, self.scene.grid._precision
+        self.publish()
 
-    def refit(self, float[:, ::1] residual, float reach):
-        """Move light between the background and both `signal` and `residual`. Return about how much."""
-        cdef float moved
-        with nogil:
-            moved = self.background.refit(residual, self._signal, reach)
-        return moved
+    cdef void publish(self) noexcept nogil:
+        cdef float gain = self.scene.grid.background.amounts[GAIN]
+        self.scale = self.scene.scale()
+        self.unsteadiness = hypot(self.scene.gain_change(), self.scene.focus.change() / 2)
+        self.extra_variance = larger(squared(self.scale * (1 + gain - ORDINARY_GAIN)) - 1, 0)
+        self.focus_shake = self.scene.focus.shake
+        self.brightness, self.mean_brightness = self.scene.grid.brightness, self.scene.grid.mean_brightness
 
-    def shift_amount(self, int pattern, float step, float[:, ::1] residual):
-        """On this image."""
-        with nogil:
-            self.background.shift_amount(pattern, step, residual, self._signal)
+    cdef float per_noise(self, int y, int x) noexcept nogil:
+        return self.scene.grid.unit * self.precision_bins[y * self.scene.grid.stride + x]
 
-    def drift_amount(self, int pattern, float step):
-        """From the next image on."""
-        self.background.amounts[pattern] += step
-
-    def judge(self, float scale, float gain_change):
-        """Measure `brightness`, `roughness` and `misfit`."""
-        cdef int y, n = self.stride
-        cdef float* lines = &self.lines[0, 0]
-        cdef double count = 1e-9, roughness = 0, misfit = 0
-        with nogil:
-            self.background.field.knots.find_swing()
-            self.background.field.show(SPARE)
-            for y in range(self.height):
-                self.background.field.read(y, lines)
-                judge_row(n, scale, gain_change, &self._signal[y, 0], &self._smooth[y, 0], &self.seen[y, 0],
-                          &self.background.patterns[GAIN, y, 0], lines, lines + n, lines + 2 * n,
-                          lines + 3 * n)
-                self.row_counts[y], self.row_misfits[y] = row_sum(n, lines + n), row_sum(n, lines + 3 * n)
-                self.row_lights[y] = self.background.offsets[y]
-                count, misfit = count + self.row_counts[y], misfit + self.row_misfits[y]
-                roughness += row_sum(n, lines + 2 * n)
-            self.brightness = self.background.brightness()
-        self.roughness, self.misfit = roughness / count, misfit / count
-
-    def has_spoilt_rows(self, float limit):
-        """Whether the misfit of some rows clearly exceeds the limit, but not that of most."""
-        cdef int y
-        cdef float spoilt = 0, count = 0
-        with nogil:
-            for y in range(self.height):
-                count += self.row_counts[y]
-                spoilt += self.row_counts[y] * self.is_spoilt(y, limit)
-        return 0 < spoilt < count / 2
-
-    def leave_out_rows(self, float limit):
-        """After `measure`: make missing the rows that were spoilt when last judged, and their like."""
-        cdef int y
-        with nogil:
-            for y in range(self.height):
-                if (self.is_spoilt(max(y - 1, 0), limit) or self.is_spoilt(y, limit)
-                        or self.is_spoilt(min(y + 1, self.height - 1), limit) or self.row_lights[y] > STRIPE):
-                    self._signal[y, :] = NAN
-                    self.seen[y, :] = 0
-
-    cdef inline bint is_spoilt(self, int y, float limit) noexcept nogil:
-        """A row with no light of its own must misfit twice as much: it may only cross a bright cell."""
-        cdef float count = self.row_counts[y], leniency = 1 if fabsf(self.row_lights[y]) > 1 else 2
-        return self.row_misfits[y] > leniency * (limit * count + CHANCE_MISFIT * sqrtf(count))
-
-    def learn(self, float[:, ::1] image, int first_row, int row_step, Rates rates):
-        """Update the running averages everywhere, and baseline and noise in the chosen rows."""
-        cdef int y
-        with nogil:
-            self.background.field.knots.remember(rates.smoothing)
-            self.mean_brightness += rates.smoothing * (self.brightness - self.mean_brightness)
-            for y in range(self.height):
-                if y % row_step == first_row:
-                    learn_row(self.width, rates, &image[y, 0], &self._signal[y, 0],
-                              &self._baseline[y, 0], &self._precision[y, 0], &self._smooth[y, 0],
-                              &self.age[y, 0], &self.lit_for[y, 0])
-                smooth_row(self.width, rates, &self._signal[y, 0], &self._smooth[y, 0])
-
-    def quick_change(self, float[:, ::1] residual, float depth, float lit, float[:, ::1] like,
-                     float[:, ::1] out):
-        """Fill `out`, and return its inner products with `like` and with itself."""
-        cdef int y, n = self.stride
-        cdef double product = 0, energy = 0
-        with nogil:
-            for y in range(self.height):
-                quick_change_row(n, depth, 1 / lit, &self._signal[y, 0], &residual[y, 0], &self._smooth[y, 0],
-                                 &self.background.patterns[DEPTH, y, 0], &self.seen[y, 0], &out[y, 0])
-                product += row_dot(n, &out[y, 0], &like[y, 0])
-                energy += row_dot(n, &out[y, 0], &out[y, 0])
-        return product, energy
-
-    def find_detail(self, float centre, float[:, ::1] detail, float[:, ::1] known):
-        """Fill `detail` with the baseline, less its smooth part and its stuck pixels. `known` is scratch."""
-        cdef float* line = &self.lines[0, 0]
-        cdef float spread
-        cdef int y, n = self.stride
-        with nogil:
-            self.level.show(VALUE)
-            for y in range(self.height):
-                self.level.read(y, line)
-                detail_row(n, centre, 1 / self.unit, &self._baseline[y, 0], &self.age[y, 0], line,
-                           &known[y, 0], &detail[y, 0])
-            spread = larger(spread_of(detail), 1)
-            for y in range(self.height):
-                pull_row(n, &detail[y, 0], &known[y, 0], OUTLIER * spread, line, line + n)
-                self.level.add(y, line)
-            self.level.knots.begin()
-            self.level.solve(1)
-            for y in range(self.height):
-                self.level.read(y, line)
-                multiply_by(n, line, &known[y, 0])
-                add_row(n, &detail[y, 0], line, -1)
-            for y in range(self.height):
-                drop_specks(detail, known, y, SPECK * spread)
-                clear_missing(n, &detail[y, 0])
-
-
-def spread(float[:, ::1] image):
-    return spread_of(image)
-
-
-def accumulate(float[:, ::1] sums, float[:, ::1] image, float keep, float weight):
-    """sums = keep * sums + weight * image"""
-    cdef int i, n = sums.shape[0] * sums.shape[1]
-    cdef float* out = &sums[0, 0]
-    cdef float* values = &image[0, 0]
-    with nogil:
-        for i in range(n):
-            out[i] = keep * out[i] + weight * values[i]
+    cdef float glow(self, int y, int x, bint averaged) noexcept nogil:
+        cdef float recent = self.scene.grid.background.field.at(RECENT, y, x)
+        return recent if averaged else self.scene.grid.background.field.at(VALUE, y, x) - recent

@@ -8,66 +8,106 @@ cdef float STRIPE = 6  # noise units of light on a row, which is left out whenev
 cdef float CHANCE_MISFIT = 1.5  # over the root of a row's length: three standard errors of its misfit
 
 
+cdef enum:
+    FIXED_POINT = 1024  # sums of whole numbers vectorise, and are the same in any order
+
+
 cdef inline float doubt(float ratio) noexcept nogil:
     """Divides a weight: by about 1 below a ratio of 1, and steeply beyond."""
     return ONE + squared(squared(ratio))
 
 
-cdef inline float or_zero(float value) noexcept nogil:
-    return value if value == value else 0
+cdef struct Counts:
+    int missing
+    int bright  # enough to be specks
 
 
-cdef int whiten_row(int n, float unit, Row image, Row baseline, Row precision, Row background, Row seen,
-                    Row signal) noexcept nogil:
-    """Return how many bins are bright enough to be specks."""
-    cdef int x, bright = 0
+cdef Counts whiten_row(int n, float unit, float gain, float rest, Row image, Row baseline, Row precision,
+                       Row field, Row detail, Row resting, Row signal, Row residual) noexcept nogil:
+    cdef int x, bright = 0, seen = 0
     cdef float change, value, missing = NAN, absurd = ABSURD, speck = SPECK
     cdef bint usable
     for x in range(n):
         change = image[x] - baseline[x]
-        value = (change - unit * background[x]) * precision[x]
+        value = (change - unit * (field[x] + gain * detail[x] + rest * resting[x])) * precision[x]
         usable = (fabsf(value) < absurd) & (change != 0)  # what never changes is dead
         bright += fabsf(value) > speck
+        seen += usable
         signal[x] = value if usable else missing
-        seen[x] = unit * precision[x] if usable else 0
-    return bright
+        residual[x] = value if usable else 0
+    return Counts(n - seen, bright)
 
 
-cdef void drop_specks(float[:, ::1] image, float[:, ::1] seen, int y, float level) noexcept nogil:
-    cdef int x
+cdef inline Run whole_run(int n, float* signal, int missing) noexcept nogil:
+    """All that is seen of a row, if only its ends are missing; else nothing."""
+    cdef Run run = Run(0, n)
+    while run.first < missing and signal[run.first] != signal[run.first]:
+        run.first += 1
+    while run.first + n - run.stop < missing and signal[run.stop - 1] != signal[run.stop - 1]:
+        run.stop -= 1
+    return run if run.stop - run.first == n - missing else Run(0, 0)
+
+
+cdef bint drop_specks(float* image, float* twin, int height, int width, int y, float level) noexcept nogil:
+    """Make those of one row NaN in `image` and 0 in `twin`. Return whether there were any."""
+    cdef int x, at = y * width
+    cdef bint found = False
     cdef float excess
-    for x in range(image.shape[1]):
-        excess = fabsf(image[y, x]) - level
-        if excess > 0 and is_alone(image, y, x, excess / SPECK_CONTRAST):
-            image[y, x], seen[y, x] = NAN, 0
+    for x in range(width):
+        excess = fabsf(image[at + x]) - level
+        if excess > 0 and is_alone(image, height, width, y, x, excess / SPECK_CONTRAST):
+            image[at + x], twin[at + x], found = NAN, 0, True
+    return found
 
 
-cdef inline bint is_alone(float[:, ::1] image, int y, int x, float level) noexcept nogil:
+cdef inline bint is_alone(float* image, int height, int width, int y, int x, float level) noexcept nogil:
     """A speck is at most two bins wide, so few of the 16 bins at that distance are bright."""
-    cdef int k, bright = 0
+    cdef int k, _side, down, right, bright = 0
     for k in range(-2, 2):
-        bright += ((magnitude(image, y - 2, x + k) > level) + (magnitude(image, y + k, x + 2) > level)
-                   + (magnitude(image, y + 2, x - k) > level) + (magnitude(image, y - k, x - 2) > level))
+        down, right = -2, k
+        for _side in range(4):
+            if 0 <= y + down < height and 0 <= x + right < width:
+                bright += fabsf(image[(y + down) * width + x + right]) > level
+            down, right = right, -down
         if bright > 4:
             return False
     return True
 
 
-cdef inline float magnitude(float[:, ::1] image, int y, int x) noexcept nogil:
-    return larger(fabsf(image[y, x]), 0) if 0 <= y < image.shape[0] and 0 <= x < image.shape[1] else 0
+cdef struct Change:  # of gain, since the last few frames
+    float scale  # of the signal, which undoes it
+    float detail  # the share by which the baseline's detail has changed
 
 
-cdef void judge_row(int n, float scale, float gain_change, Row signal, Row smooth, Row seen, Row detail,
-                    Row swing, Row counts, Row roughness, Row misfit) noexcept nogil:
+cdef struct Verdict:  # sums over the bins of a row that are seen
+    float count, roughness, misfit
+
+
+cdef Verdict judge_row(int n, float unit, Change change, Row signal, Row smooth, Row precision, Row detail,
+                       Row swing) noexcept nogil:
     """Activity only adds light. So misfit is darkness that no light added now or lately makes room for."""
-    cdef int x
-    cdef float surprise, room, most = LARGEST_MISFIT
+    cdef int x, count = 0, roughness = 0, misfit = 0
+    cdef float surprise, room, most = LARGEST_MISFIT, fine = FIXED_POINT
     for x in range(n):
-        surprise = or_zero(scale * signal[x] - smooth[x])
-        room = fabsf(smooth[x]) + (swing[x] + fabsf(gain_change * detail[x])) * seen[x]
-        counts[x] = ONE if seen[x] > 0 else 0
-        roughness[x] = smaller(fabsf(surprise), most)
-        misfit[x] = smaller(larger(-surprise - room, 0), most)
+        surprise = or_zero(change.scale * signal[x] - smooth[x])
+        room = fabsf(smooth[x]) + (swing[x] + fabsf(change.detail * detail[x])) * (unit * precision[x])
+        count += signal[x] == signal[x]
+        roughness += <int>(fine * smaller(fabsf(surprise), most))
+        misfit += <int>(fine * smaller(larger(-surprise - room, 0), most))
+    return Verdict(count, roughness / fine, misfit / fine)
+
+
+cdef void raise_to(int n, Row tops, Row values) noexcept nogil:
+    cdef int x
+    for x in range(n):
+        tops[x] = larger(values[x], tops[x])
+
+
+cdef int count_equal(int n, Row values, float value) noexcept nogil:
+    cdef int x, count = 0
+    for x in range(n):
+        count += values[x] == value
+    return count
 
 
 cdef void detail_row(int n, float centre, float per_unit, Row baseline, Row age, Row level, Row known,
@@ -78,6 +118,35 @@ cdef void detail_row(int n, float centre, float per_unit, Row baseline, Row age,
         value = (baseline[x] - centre) * per_unit - level[x]
         known[x] = ONE if age[x] > 0 else 0
         detail[x] = value if age[x] > 0 else 0
+
+
+cdef int level_row(int n, float speck, Row level, Row known, Row detail) noexcept nogil:
+    """Return how many bins are then bright enough to be specks."""
+    cdef int x, bright = 0
+    for x in range(n):
+        detail[x] -= level[x] * known[x]
+        bright += fabsf(detail[x]) > speck
+    return bright
+
+
+cdef void to_noise(int n, float unit, Row light, Row precision, Row out) noexcept nogil:
+    cdef int x
+    for x in range(n):
+        out[x] = light[x] * (unit * precision[x])
+
+
+cdef void to_light(int n, float unit, Row signal, Row precision, Row out) noexcept nogil:
+    cdef int x
+    for x in range(n):
+        out[x] = signal[x] / (unit * precision[x])
+
+
+cdef void part_detail(int n, float unit, Row precision, Row outside, Row detail) noexcept nogil:
+    """Turn `outside` from noise units to light, and leave in `detail` what it lacks."""
+    cdef int x
+    for x in range(n):
+        outside[x] /= unit * precision[x]
+        detail[x] -= outside[x]
 
 
 cdef void clear_missing(int n, Row values) noexcept nogil:
@@ -128,14 +197,25 @@ cdef void smooth_row(int n, Rates r, Row signal, Row smooth) noexcept nogil:
         smooth[x] = value if fabsf(value) > <float>1e-20 else 0  # subnormal numbers are slow
 
 
-cdef void quick_change_row(int n, float amount, float per_lit, Row signal, Row residual, Row smooth,
-                           Row pattern, Row seen, Row out) noexcept nogil:
-    """The change since the last few frames, with the depth pattern put back and lit sources left out."""
+cdef void quick_change_row(int n, float per_lit, Row signal, Row residual, Row smooth,
+                           Row out) noexcept nogil:
+    """The change since the last few frames, with lit sources left out."""
     cdef int x
     cdef float lit, most = 3
     for x in range(n):
         lit = larger(signal[x] - residual[x], larger(smooth[x], 0)) * per_lit
-        out[x] = (
-            larger(smaller(or_zero(signal[x] - smooth[x]), most), -most) / doubt(lit)
-            + amount * pattern[x] * seen[x]
-        )
+        out[x] = larger(smaller(or_zero(signal[x] - smooth[x]), most), -most) / doubt(lit)
+
+
+cdef void put_back_row(int n, float amount, Row pattern, Row precision, Row signal, Row out) noexcept nogil:
+    cdef int x
+    cdef float light
+    for x in range(n):
+        light = amount * pattern[x] * precision[x]
+        out[x] += light if signal[x] == signal[x] else 0
+
+
+cdef void accumulate(int n, Row sums, Row values, float keep, float weight) noexcept nogil:
+    cdef int x
+    for x in range(n):
+        sums[x] = keep * sums[x] + weight * values[x]

@@ -5,56 +5,66 @@ cdef float SURE_ROW = 12  # squared standard errors, beyond which one row has li
 cdef float RIDGE = 0.05  # a pattern with less power than this, a bin, is mostly the baseline's noise
 cdef float STEADY = 0.1  # noise units; rows and patterns that moved less are not fitted again on this frame
 
-cpdef enum:
+cdef enum:
     GAIN = 0  # the baseline's detail, outside the cells
     DEPTH = 1
     REST = 2  # the cells' resting light; its amount is not fitted here
     N_PATTERNS = 3
+    PATTERN_SAMPLE = 16384  # bins that suffice to fit the patterns' amounts
 
 
-cdef inline void pull_row(int n, Row residual, Row seen, float outlier, Row weights,
-                          Row pulls) noexcept nogil:
-    """The brighter a source that is not in the fit, the less it pulls."""
+cdef void pull_row(int n, float unit, float outlier, Row residual, Row precision, Row weights,
+                   Row pulls) noexcept nogil:
+    """The brighter a source that is not in the fit, the less it pulls. A residual of 0 is missing."""
     cdef int x
-    cdef float weight
+    cdef float seen, weight
     for x in range(n):
-        weight = seen[x] * squared(outlier / larger(fabsf(residual[x]), outlier))
-        weights[x], pulls[x] = weight * seen[x], weight * residual[x]
+        seen = unit * precision[x]
+        seen = seen if residual[x] != 0 else 0
+        weight = seen * squared(outlier / larger(fabsf(residual[x]), outlier))
+        weights[x], pulls[x] = weight * seen, weight * residual[x]
 
 
-cdef inline void take_light(int n, Row light, Row seen, Row residual, Row signal) noexcept nogil:
+cdef void take_light(int n, float unit, Row light, Row precision, Row residual, Row signal) noexcept nogil:
     cdef int x
+    cdef float taken
     for x in range(n):
-        residual[x] -= light[x] * seen[x]
-        signal[x] -= light[x] * seen[x]
+        taken = light[x] * (unit * precision[x])
+        residual[x] -= taken if signal[x] == signal[x] else 0
+        signal[x] -= taken
 
 
-cdef struct Normal:  # weighted sums for the fit of GAIN and DEPTH
-    double weight, level
+cdef struct Normal:  # weighted sums for the fit of GAIN and DEPTH, over a sample of rows
+    double count, weight, level
     double pull[2]
     double mass[2]
     double gram[2][2]
 
 
 cdef class Background:
-    """Light is in units of a typical bin's first noise level; `seen` converts it to each bin's own."""
+    """Light is in units of a typical bin's first noise level; `unit` times a precision converts it.
+
+    `solve` finds a step, and the caller takes it from the images with `read_step`.
+    """
 
     cdef Field field
-    cdef float[:, :, ::1] patterns
-    cdef float[:, ::1] seen, lines
+    cdef list memory
+    cdef float* patterns[N_PATTERNS]
+    cdef float* lines
     cdef float[::1] offsets, row_steps, row_weights
     cdef float amounts[N_PATTERNS]
     cdef float last_amounts[N_PATTERNS]
     cdef float steps[N_PATTERNS]
-    cdef float outlier
     cdef bint steady, knows_depth
     cdef int height, stride
 
-    def __init__(self, float[:, ::1] seen, int width, double spacing):
-        self.seen, self.height, self.stride = seen, seen.shape[0], seen.shape[1]
+    def __init__(self, list patterns, int width, double spacing):
+        self.height, self.stride = patterns[0].shape
         self.field = Field(self.height, width, spacing)
-        self.patterns = np.zeros((N_PATTERNS, self.height, self.stride), np.float32)
-        self.lines = np.zeros((4, self.stride), np.float32)
+        self.memory = patterns + planes(1, (3, self.stride))
+        for k in range(N_PATTERNS):
+            self.patterns[k] = start_of(patterns[k])
+        self.lines = start_of(self.memory[N_PATTERNS])
         self.offsets, self.row_steps, self.row_weights = np.zeros((3, self.height), np.float32)
 
     cdef void predict(self) noexcept nogil:
@@ -69,12 +79,20 @@ cdef class Background:
         memcpy(self.amounts, self.last_amounts, sizeof(self.amounts))
         self.field.knots.undo()
 
-    cdef void read(self, int y, float* out) noexcept nogil:
-        cdef int k
+    cdef void read_field_and_depth(self, int y, float* out) noexcept nogil:
         self.field.read(y, out)
+        if self.amounts[DEPTH]:
+            add_row(self.stride, out, self.patterns[DEPTH] + y * self.stride, self.amounts[DEPTH])
+
+    cdef void read_step(self, int y, float* out) noexcept nogil:
+        self.field.read(y, out, self.row_steps[y])
+        self.add_pattern_steps(y, out)
+
+    cdef inline void add_pattern_steps(self, int y, float* out) noexcept nogil:
+        cdef int k
         for k in range(N_PATTERNS):
-            if self.amounts[k]:
-                add_row(self.stride, out, &self.patterns[k, y, 0], self.amounts[k])
+            if self.steps[k]:
+                add_row(self.stride, out, self.patterns[k] + y * self.stride, self.steps[k])
 
     cdef float brightness(self) noexcept nogil:
         cdef float* weights = self.field.knots.planes[WEIGHT]
@@ -84,79 +102,88 @@ cdef class Background:
             rows += self.offsets[y]
         return row_dot(n, weights, self.field.knots.planes[VALUE]) / weight + rows / self.height
 
-    cdef void shift_amount(self, int k, float step, float[:, ::1] residual,
-                           float[:, ::1] signal) noexcept nogil:
-        cdef int y
-        for y in range(self.height):
-            self.lines[0, :] = 0
-            add_row(self.stride, &self.lines[0, 0], &self.patterns[k, y, 0], step)
-            take_light(self.stride, &self.lines[0, 0], &self.seen[y, 0], &residual[y, 0], &signal[y, 0])
-        self.amounts[k] += step
+    cdef void step_rest(self, float step) noexcept nogil:
+        self.clear_steps()
+        self.field.knots.clear(STEP)
+        self.field.show(STEP)
+        self.steps[REST] = step
+        self.amounts[REST] += step
 
-    cdef float refit(self, float[:, ::1] residual, float[:, ::1] signal, float reach) noexcept nogil:
-        """Take from both images what the background can explain of the residual.
+    cdef void clear_steps(self) noexcept nogil:
+        memset(self.steps, 0, sizeof(self.steps))
+        self.row_steps[:] = 0
 
-        Return about the most that this has changed a patch of bins, in noise units.
+    cdef float solve(self, float* residual, float* signal, float* precision, float unit,
+                     float reach) noexcept nogil:
+        """Return about the most that the step will change a patch of bins, in noise units.
+
+        One pass serves all parts, unless rows or patterns move so far that the field must see it.
         """
-        cdef int y, k, x, n = self.stride
-        cdef float* line = &self.lines[0, 0]
-        cdef float moved = 0
-        self.outlier = OUTLIER * larger(spread_of(residual), 1)
-        if not self.steady:
-            moved = self.fit_rows_and_patterns(residual)
-        for y in range(self.height):
-            if not self.steady:
-                for x in range(n):
-                    line[x] = self.row_steps[y]
-                for k in range(GAIN, DEPTH + 1):
-                    if self.steps[k]:
-                        add_row(n, line, &self.patterns[k, y, 0], self.steps[k])
-                take_light(n, line, &self.seen[y, 0], &residual[y, 0], &signal[y, 0])
-            pull_row(n, &residual[y, 0], &self.seen[y, 0], self.outlier, line, line + n)
-            self.field.add(y, line)
-        self.steady = moved < STEADY
-        moved = larger(self.field.solve(reach), moved)
-        for y in range(self.height):
-            self.field.read(y, line)
-            take_light(n, line, &self.seen[y, 0], &residual[y, 0], &signal[y, 0])
-        return moved
-
-    cdef float fit_rows_and_patterns(self, float[:, ::1] residual) noexcept nogil:
-        """Neither takes the mean of the residual, which is left to the field."""
-        cdef int y, k, j, n = self.stride
-        cdef float* weights = &self.lines[0, 0]
-        cdef float* pulls = &self.lines[1, 0]
-        cdef float* weighted = &self.lines[2, 0]
+        cdef int y, x, at, n = self.stride, spacing = 1 + (self.height * n - 1) // PATTERN_SAMPLE
+        cdef float* line = self.lines
+        cdef float moved = 0, outlier = OUTLIER * larger(spread_of(residual, self.height, n, line), 1)
         cdef Normal sums
         memset(&sums, 0, sizeof(sums))
+        self.clear_steps()
         for y in range(self.height):
-            pull_row(n, &residual[y, 0], &self.seen[y, 0], self.outlier, weights, pulls)
-            self.row_weights[y], self.row_steps[y] = row_sum(n, weights), row_sum(n, pulls)
-            sums.weight, sums.level = sums.weight + self.row_weights[y], sums.level + self.row_steps[y]
-            for k in range(GAIN, DEPTH + self.knows_depth):
-                memcpy(weighted, weights, n * sizeof(float))
-                multiply_by(n, weighted, &self.patterns[k, y, 0])
-                sums.pull[k] += row_dot(n, pulls, &self.patterns[k, y, 0])
-                sums.mass[k] += row_sum(n, weighted)
-                for j in range(k + 1):
-                    sums.gram[j][k] += row_dot(n, weighted, &self.patterns[j, y, 0])
-        if not sums.weight > 0:
-            self.steps[GAIN] = self.steps[DEPTH] = 0
+            pull_row(n, unit, outlier, residual + y * n, precision + y * n, line, line + n)
+            self.field.add(y, line)
+            if not self.steady:
+                self.row_weights[y], self.row_steps[y] = row_sum(n, line), row_sum(n, line + n)
+                if y % spacing == 0:
+                    self.sum_patterns(y, &sums)
+        if not self.steady:
+            moved = self.fit_rows_and_patterns(&sums)
+        self.steady = moved < STEADY
+        if not self.steady:
+            self.field.clear_sums()
+            for y in range(self.height):
+                at = y * n
+                for x in range(n):
+                    line[x] = self.row_steps[y]
+                self.add_pattern_steps(y, line)
+                take_light(n, unit, line, precision + at, residual + at, signal + at)
+                pull_row(n, unit, outlier, residual + at, precision + at, line, line + n)
+                self.field.add(y, line)
+            self.clear_steps()
+        return larger(self.field.solve(reach), moved)
+
+    cdef void sum_patterns(self, int y, Normal* sums) noexcept nogil:
+        """Add a row, whose weights and pulls are in `lines`."""
+        cdef int k, j, n = self.stride
+        cdef float* weighted = self.lines + 2 * n
+        sums.count, sums.weight = sums.count + n, sums.weight + self.row_weights[y]
+        sums.level += self.row_steps[y]
+        for k in range(GAIN, DEPTH + self.knows_depth):
+            memcpy(weighted, self.lines, n * sizeof(float))
+            multiply_by(n, weighted, self.patterns[k] + y * n)
+            sums.pull[k] += row_dot(n, self.lines + n, self.patterns[k] + y * n)
+            sums.mass[k] += row_sum(n, weighted)
+            for j in range(k + 1):
+                sums.gram[j][k] += row_dot(n, weighted, self.patterns[j] + y * n)
+
+    cdef float fit_rows_and_patterns(self, Normal* sums) noexcept nogil:
+        """Neither takes the mean of the residual, which is left to the field."""
+        cdef double weight = 0, pull = 0
+        cdef int y
+        for y in range(self.height):
+            weight, pull = weight + self.row_weights[y], pull + self.row_steps[y]
+        if not weight > 0:
             return 0
-        sums.level /= sums.weight
-        return larger(self.fit_patterns(&sums), self.fit_offsets(sums.level))
+        return larger(self.fit_patterns(sums) if sums.weight > 0 else 0, self.fit_offsets(pull / weight))
 
     cdef float fit_patterns(self, Normal* sums) noexcept nogil:
         cdef double gain_ridge = RIDGE * sums.weight, cross = sums.gram[GAIN][DEPTH]
         cdef double gain_power = sums.gram[GAIN][GAIN] + gain_ridge, depth_power = sums.gram[DEPTH][DEPTH] + 1
-        cdef double gain = sums.pull[GAIN] - sums.level * sums.mass[GAIN] - gain_ridge * self.amounts[GAIN]
-        cdef double depth = sums.pull[DEPTH] - sums.level * sums.mass[DEPTH] - self.amounts[DEPTH]
+        cdef double level = sums.level / sums.weight
+        cdef double gain = sums.pull[GAIN] - level * sums.mass[GAIN] - gain_ridge * self.amounts[GAIN]
+        cdef double depth = sums.pull[DEPTH] - level * sums.mass[DEPTH] - self.amounts[DEPTH]
         self.steps[DEPTH] = (gain_power * depth - cross * gain) / (gain_power * depth_power - cross * cross)
         self.steps[GAIN] = (gain - cross * self.steps[DEPTH]) / gain_power
         self.amounts[GAIN] += self.steps[GAIN]
         self.amounts[DEPTH] += self.steps[DEPTH]
         return sqrtf(larger(squared(self.steps[GAIN]) * gain_power, squared(self.steps[DEPTH]) * depth_power)
-                     / (self.height * self.stride))
+                     / sums.count)
 
     cdef float fit_offsets(self, float level) noexcept nogil:
         """Turn the rows' pulls into steps. Offsets are believed as far as they differ beyond noise."""
@@ -176,14 +203,14 @@ cdef class Background:
         return sqrtf(moved / self.height)
 
 
-cdef float spread_of(float[:, ::1] image) noexcept nogil:
+cdef float spread_of(float* image, int height, int width, float* line) noexcept nogil:
     """The standard deviation of noise, from a sample of rows. Outliers count little, zeros not at all."""
-    cdef int y, x, step = 1 + image.shape[0] * image.shape[1] // 2048, n = 0
+    cdef int step = 1 + height * width // 2048, y = step // 2 % height, x, n = 0
     cdef float roots = 0
-    y = step // 2 % image.shape[0]
-    while y < image.shape[0]:
-        for x in range(image.shape[1]):
-            roots += sqrtf(fabsf(image[y, x]))
-            n += image[y, x] != 0
+    while y < height:
+        for x in range(width):
+            line[x] = sqrtf(fabsf(image[y * width + x]))
+            n += line[x] != 0
+        roots += row_sum(width, line)
         y += step
     return squared(roots / max(n, 1) / <float>0.8222)  # the mean root of unit noise

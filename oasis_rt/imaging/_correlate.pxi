@@ -17,6 +17,10 @@ cdef struct Neighbourhood:  # the mean product at 3 x 3 offsets, and each band's
     double bands[BANDS][3][3]
 
 
+cdef inline Pair pair_of(const int16_t[:, ::1] template, const int16_t[:, ::1] frame) noexcept nogil:
+    return Pair(&template[0, 0], &frame[0, 0], frame.shape[0], frame.shape[1])
+
+
 cdef int64_t dot(const int16_t* a, const int16_t* b, Py_ssize_t n) noexcept nogil:
     cdef int64_t total = 0
     cdef int32_t part
@@ -43,10 +47,11 @@ cdef inline double overlap(Pair* pair, int dy, int dx) noexcept nogil:
 
 cdef void correlate_around(Pair* pair, int dy, int dx, Neighbourhood* near) noexcept nogil:
     cdef Py_ssize_t band, start, stop, lag
+    cdef double weights[3][3]
     cdef int i, j
     for i in range(3):
         for j in range(3):
-            near.total[i][j] = 0
+            near.total[i][j], weights[i][j] = 0, 1 / overlap(pair, dy + i - 1, dx + j - 1)
     for band in range(BANDS):
         start = band * pair.height // BANDS * pair.width
         stop = (band + 1) * pair.height // BANDS * pair.width
@@ -54,9 +59,8 @@ cdef void correlate_around(Pair* pair, int dy, int dx, Neighbourhood* near) noex
             # The offsets up and down then pair the same rows, so a band's edges add nothing to its slope.
             lag = pair.width if i == 0 else 0
             for j in range(3):
-                near.bands[band][i][j] = (
-                    product(pair, start + lag, stop + lag, dy + i - 1, dx + j - 1)
-                    / overlap(pair, dy + i - 1, dx + j - 1)
+                near.bands[band][i][j] = weights[i][j] * product(
+                    pair, start + lag, stop + lag, dy + i - 1, dx + j - 1
                 )
                 near.total[i][j] += near.bands[band][i][j]
 
@@ -85,6 +89,7 @@ cdef struct Summit:
     double height
     double y_error
     double x_error
+    double overlap
 
 
 cdef inline double left_out(double residual, double leverage) noexcept nogil:
@@ -113,39 +118,34 @@ cdef bint fit_summit(Neighbourhood* near, Summit* summit) noexcept nogil:
     return True
 
 
-def energy(const int16_t[:, ::1] features):
-    cdef Pair pair = Pair(&features[0, 0], &features[0, 0], features.shape[0], features.shape[1])
+cdef double energy(const int16_t[:, ::1] features) noexcept nogil:
+    """The mean square."""
+    cdef Pair pair = pair_of(features, features)
     return product(&pair, 0, pair.height * pair.width, 0, 0) / overlap(&pair, 0, 0)
 
 
-def climb(const int16_t[:, ::1] template, const int16_t[:, ::1] frame, int dy, int dx):
-    cdef Pair pair = Pair(&template[0, 0], &frame[0, 0], frame.shape[0], frame.shape[1])
+cdef bint climb(Pair* pair, int dy, int dx, Summit* top) noexcept nogil:
+    """Walk up the correlation from (dy, dx). False if there is no peak within a few steps."""
     cdef Neighbourhood near
-    cdef Summit top
-    cdef bint found = False
     cdef int i, j, best_i, best_j, _
-    with nogil:
-        for _ in range(MAX_CLIMB):
-            correlate_around(&pair, dy, dx, &near)
-            best_i = best_j = 1
-            for i in range(3):
-                for j in range(3):
-                    if near.total[i][j] > near.total[best_i][best_j]:
-                        best_i, best_j = i, j
-            if best_i == 1 and best_j == 1:
-                found = fit_summit(&near, &top)
-                break
-            dy, dx = dy + best_i - 1, dx + best_j - 1
-    if not found:
-        return None
-    return dy + top.y, dx + top.x, top.y_error, top.x_error, top.height, overlap(&pair, dy, dx)
+    for _ in range(MAX_CLIMB):
+        correlate_around(pair, dy, dx, &near)
+        best_i = best_j = 1
+        for i in range(3):
+            for j in range(3):
+                if near.total[i][j] > near.total[best_i][best_j]:
+                    best_i, best_j = i, j
+        if best_i == 1 and best_j == 1:
+            if not fit_summit(&near, top):
+                return False
+            top.y, top.x, top.overlap = dy + top.y, dx + top.x, overlap(pair, dy, dx)
+            return True
+        dy, dx = dy + best_i - 1, dx + best_j - 1
+    return False
 
 
-def search(
-    const int16_t[:, ::1] template, const int16_t[:, ::1] frame, int top, int left, Py_ssize_t budget,
-    int64_t[:, ::1] scores,
-):
-    cdef Pair pair = Pair(&template[0, 0], &frame[0, 0], frame.shape[0], frame.shape[1])
+cdef void search(Pair* pair, int top, int left, Py_ssize_t budget, int64_t[:, ::1] scores) noexcept nogil:
+    """scores[i, j] = the correlation at (top + i, left + j), from about `budget` products in all."""
     cdef int rows = scores.shape[0], columns = scores.shape[1], i, j
     # Only these features of the template have a partner at every offset.
     cdef Py_ssize_t first = max(0, -top) * pair.width
@@ -155,10 +155,9 @@ def search(
         first, size = 0, pair.height * pair.width
         blocks = (size + SEARCH_BLOCK - 1) // SEARCH_BLOCK
         size = blocks * SEARCH_BLOCK
-    with nogil:
-        scores[:, :] = 0
-        for block in range(blocks):
-            start = first + (2 * block + 1) * size // (2 * blocks) - SEARCH_BLOCK // 2
-            for i in range(rows):
-                for j in range(columns):
-                    scores[i, j] += product(&pair, start, start + SEARCH_BLOCK, top + i, left + j)
+    scores[:, :] = 0
+    for block in range(blocks):
+        start = first + (2 * block + 1) * size // (2 * blocks) - SEARCH_BLOCK // 2
+        for i in range(rows):
+            for j in range(columns):
+                scores[i, j] += product(pair, start, start + SEARCH_BLOCK, top + i, left + j)

@@ -3,15 +3,18 @@
 cdef enum:
     MARGIN = 3  # the filter's reach; features are zero this near the edge
     CLIP = 127
+    SAMPLE_ROWS = 16
+    SAMPLE_COLUMNS = 32
 
 
-def bin_and_despeckle(Source source, Py_ssize_t binning, float[:, ::1] grid, float[:, ::1] scratch):
-    cdef Resampler r = unmoved(source.frame, binning, &scratch[0, 0])
+cdef void bin_and_despeckle(Frame* frame, Py_ssize_t binning, float[:, ::1] grid,
+                            float[:, ::1] scratch) noexcept nogil:
+    """Under a median of three along each row."""
+    cdef Resampler r = moved(frame[0], binning, UNMOVED, 1, &scratch[0, 0])
     cdef Py_ssize_t y
-    with nogil:
-        for y in range(grid.shape[0]):
-            resample_row(&r, y, &scratch[1, 0])
-            median_of_three(&scratch[1, 0], &grid[y, 0], grid.shape[1])
+    for y in range(grid.shape[0]):
+        resample_row(&r, y, &scratch[1, 0])
+        median_of_three(&scratch[1, 0], &grid[y, 0], grid.shape[1])
 
 
 cdef inline float median(float a, float b, float c) noexcept nogil:
@@ -41,72 +44,77 @@ cdef inline float wide_sum(const float* at, Py_ssize_t step) noexcept nogil:
     return ((at[-3 * step] + at[3 * step]) + (at[-2 * step] + at[2 * step])) + narrow_sum(at, step)
 
 
-cdef void smooth_down(const float* row, Py_ssize_t width, float* narrow, float* wide) noexcept nogil:
+cdef void smooth_down(const float* row, Py_ssize_t width, Row narrow, Row wide) noexcept nogil:
     cdef Py_ssize_t x
     for x in range(width):
-        narrow[x] = narrow_sum(row + x, width)
-    for x in range(width):
-        wide[x] = wide_sum(row + x, width)
+        narrow[x], wide[x] = narrow_sum(row + x, width), wide_sum(row + x, width)
 
 
 cdef inline float band_passed(const float* narrow, const float* wide) noexcept nogil:
     return <float>4 * narrow_sum(narrow, 1) - wide_sum(wide, 1)
 
 
-def sample_contrast(
-    const float[:, ::1] grid, const int16_t[:, ::1] clear, float[:, ::1] samples, float[:, ::1] scratch
-):
-    cdef Py_ssize_t rows = samples.shape[0], columns = samples.shape[1], n = 0, i, j, y, x
-    cdef Py_ssize_t height = grid.shape[0] - 2 * MARGIN, width = grid.shape[1] - 2 * MARGIN
-    cdef float* found = &samples[0, 0]
-    cdef float value
-    cdef bint whole = clear is None
-    cdef double spacing = width / <double>columns
-    with nogil:
-        for i in range(rows):
-            y = MARGIN + (2 * i + 1) * height // (2 * rows)
-            smooth_down(&grid[y, 0], grid.shape[1], &scratch[0, 0], &scratch[1, 0])
-            for j in range(columns):
-                x = MARGIN + <Py_ssize_t>((j + 0.5) * spacing)
-                value = fabsf(band_passed(&scratch[0, x], &scratch[1, x]))
-                found[n] = value
-                n += value > <float>1e-30 and (whole or clear[y, x] != 0)
-    return n
+cdef float contrast_of(const float[:, ::1] grid, const int16_t* clear, float[:, ::1] scratch) noexcept nogil:
+    """The upper quartile of the band-passed magnitudes on a lattice, where they are clear and not zero."""
+    cdef Py_ssize_t height = grid.shape[0] - 2 * MARGIN, width = grid.shape[1], n = 0, i, j, y, x
+    cdef float found[SAMPLE_ROWS * SAMPLE_COLUMNS]
+    for i in range(SAMPLE_ROWS):
+        y = MARGIN + (2 * i + 1) * height // (2 * SAMPLE_ROWS)
+        smooth_down(&grid[y, 0], width, &scratch[0, 0], &scratch[1, 0])
+        for j in range(SAMPLE_COLUMNS):
+            x = MARGIN + (2 * j + 1) * (width - 2 * MARGIN) // (2 * SAMPLE_COLUMNS)
+            found[n] = fabsf(band_passed(&scratch[0, x], &scratch[1, x]))
+            n += found[n] > <float>1e-30 and (not clear or clear[y * width + x] != 0)
+    return ranked(n, found, 3 * n // 4) if n else 0
 
 
-def band_pass(const float[:, ::1] grid, float clip_level, int16_t[:, ::1] features, float[:, ::1] scratch):
+cdef void quantise(const float[:, ::1] grid, float clip_level, int16_t[:, ::1] features,
+                   float[:, ::1] scratch) noexcept nogil:
+    """The band-passed grid. `clip_level` and above become CLIP, and NaN becomes 0."""
     cdef Py_ssize_t y, width = grid.shape[1]
-    with nogil:
-        for y in range(MARGIN, grid.shape[0] - MARGIN):
-            smooth_down(&grid[y, 0], width, &scratch[0, 0], &scratch[1, 0])
-            quantise_row(&scratch[0, 0], &scratch[1, 0], clip_level, &features[y, 0], width)
+    for y in range(MARGIN, grid.shape[0] - MARGIN):
+        smooth_down(&grid[y, 0], width, &scratch[0, LANES], &scratch[1, LANES])
+        quantise_row(&scratch[0, LANES], &scratch[1, LANES], clip_level, &features[y, 0], width)
 
 
-cdef void quantise_row(
-    const float* narrow, const float* wide, float clip_level, int16_t* out, Py_ssize_t width
-) noexcept nogil:
+def band_pass(grid, clip_level, features):
+    quantise(grid, clip_level, features, scratch_for(grid.shape))
+
+
+cdef void mask(int16_t[:, ::1] features, const int16_t[:, ::1] clear) noexcept nogil:
+    cdef int16_t* values = &features[0, 0]
+    cdef const int16_t* factors = &clear[0, 0]
+    cdef Py_ssize_t i
+    for i in range(features.shape[0] * features.shape[1]):
+        values[i] *= factors[i]
+
+
+cdef void quantise_row(Row narrow, Row wide, float clip_level, int16_t* out, Py_ssize_t width) noexcept nogil:
+    """A whole row vectorises best, so the margins are made from the scratch's spare ends, and cleared."""
     cdef Py_ssize_t x
     cdef float value, gain = <float>CLIP / clip_level
-    for x in range(MARGIN, width - MARGIN):
+    for x in range(width):
         value = band_passed(narrow + x, wide + x)
         value = copysignf(min(fabsf(value), clip_level), value) * gain
         out[x] = <int16_t><int32_t>(value if value == value else <float>0)
+    for x in range(MARGIN):
+        out[x] = out[width - 1 - x] = 0
 
 
-def settle(const float[:, ::1] mean, int16_t[:, ::1] features, float[:, ::1] scratch):
+cdef void settle(const float[:, ::1] mean, int16_t[:, ::1] features, float[:, ::1] scratch) noexcept nogil:
+    """`mean`, less the mean of each row and of each column. NaN counts as 0."""
     cdef Py_ssize_t height = features.shape[0] - 2 * MARGIN, width = features.shape[1] - 2 * MARGIN, y, x
     cdef float* column_sums = &scratch[0, 0]
     cdef float per_row = 1.0 / height
     cdef int16_t* row
-    with nogil:
+    for x in range(width):
+        column_sums[x] = 0
+    for y in range(MARGIN, MARGIN + height):
+        centre_row(&mean[y, MARGIN], &features[y, MARGIN], column_sums, width)
+    for y in range(MARGIN, MARGIN + height):
+        row = &features[y, MARGIN]
         for x in range(width):
-            column_sums[x] = 0
-        for y in range(MARGIN, MARGIN + height):
-            centre_row(&mean[y, MARGIN], &features[y, MARGIN], column_sums, width)
-        for y in range(MARGIN, MARGIN + height):
-            row = &features[y, MARGIN]
-            for x in range(width):
-                row[x] -= <int16_t><int32_t>(per_row * column_sums[x])
+            row[x] -= <int16_t><int32_t>(per_row * column_sums[x])
 
 
 cdef void centre_row(const float* mean, int16_t* row, float* column_sums, Py_ssize_t width) noexcept nogil:
@@ -122,13 +130,12 @@ cdef void centre_row(const float* mean, int16_t* row, float* column_sums, Py_ssi
         column_sums[x] += row[x]
 
 
-def halve(const int16_t[:, ::1] features, int16_t[:, ::1] coarse):
+cdef void halve(const int16_t[:, ::1] features, int16_t[:, ::1] coarse) noexcept nogil:
     cdef Py_ssize_t y, x, width = coarse.shape[1]
     cdef const int16_t* top
     cdef const int16_t* bottom
     cdef int16_t* out
-    with nogil:
-        for y in range(coarse.shape[0]):
-            top, bottom, out = &features[2 * y, 0], &features[2 * y + 1, 0], &coarse[y, 0]
-            for x in range(width):
-                out[x] = <int16_t>(top[2 * x] + top[2 * x + 1] + bottom[2 * x] + bottom[2 * x + 1] + 2) >> 2
+    for y in range(coarse.shape[0]):
+        top, bottom, out = &features[2 * y, 0], &features[2 * y + 1, 0], &coarse[y, 0]
+        for x in range(width):
+            out[x] = <int16_t>(top[2 * x] + top[2 * x + 1] + bottom[2 * x] + bottom[2 * x + 1] + 2) >> 2

@@ -18,10 +18,12 @@ cdef unsigned char[::1] places_along(int length, int spans):
     return memory
 
 
-cdef inline void blend_rows(int n, Row out, Row first, Row second, Row third, Place place) noexcept nogil:
+cdef inline void blend_rows(int n, Row out, Row first, Row second, Row third, float* shares,
+                            float offset) noexcept nogil:
     cdef int x
+    cdef float a = shares[0], b = shares[1], c = shares[2]
     for x in range(n):
-        out[x] = place.shares[0] * first[x] + place.shares[1] * second[x] + place.shares[2] * third[x]
+        out[x] = (a * first[x] + b * second[x]) + (c * third[x] + offset)
 
 
 cdef inline void share_row(int n, Row values, Row first, Row second, Row third, Place place) noexcept nogil:
@@ -37,59 +39,84 @@ cdef class Field:
 
     cdef Membrane knots
     cdef unsigned char[::1] down, across
-    cdef float[:, ::1] sums  # for each row of knots: a row of weights, then one of weighted residuals
-    cdef float[:, ::1] wide  # each row of knots, interpolated to the width of the grid
-    cdef int width, stride
+    cdef int[::1] starts  # the first column of each span between knots
+    cdef list memory
+    cdef float* shares  # for each span, three rows of `reach`: its columns' shares in its knots, then zeros
+    cdef float* splines  # for each knot, a row of `extent`: its share in the columns from its first span on
+    cdef float* sums  # for each row of knots: a row of weights, then one of weighted residuals
+    cdef float* wide  # each row of knots, interpolated to the width of the grid
+    cdef float* swing  # the same for `show_swing`
+    cdef int width, stride, n_spans, reach, extent
 
     def __init__(self, int height, int width, double spacing):
         spans = max(1, round(height / spacing)), max(1, round(width / spacing))
         self.knots = Membrane(spans[0] + 2, spans[1] + 2)
         self.down, self.across = places_along(height, spans[0]), places_along(width, spans[1])
-        self.width, self.stride = width, padded(width)
-        self.sums = np.zeros((self.knots.n_down, 2 * self.stride), np.float32)
-        self.wide = np.zeros((self.knots.n_down, self.stride), np.float32)
+        self.width, self.stride, self.n_spans = width, padded(width), spans[1]
+        cdef Place* place = <Place*>&self.across[0]
+        starts = np.searchsorted([place[x].first for x in range(width)], np.arange(self.n_spans + 1))
+        self.starts, self.reach = starts.astype(np.intc), padded(np.diff(starts).max())
+        firsts, stops = np.append([0, 0], starts[:self.n_spans]), np.append(starts[1:], [width, width])
+        self.extent = padded((stops - firsts).max())
+        shares, = planes(1, (3 * self.n_spans, self.reach))
+        splines, = planes(1, (self.n_spans + 2, self.extent))
+        for x in range(width):
+            span = place[x].first
+            for k in range(3):
+                shares[3 * span + k, x - starts[span]] = place[x].shares[k]
+                splines[span + k, x - firsts[span + k]] = place[x].shares[k]
+        # A spare row, since spans and splines are read and written to their whole length.
+        sums, wide, swing = planes(3, (self.knots.n_down + 1, 2 * self.stride))
+        self.memory = [shares, splines, sums, wide, swing]
+        self.shares, self.splines, self.sums = start_of(shares), start_of(splines), start_of(sums)
+        self.wide, self.swing = start_of(wide), start_of(swing)
 
     cdef void add(self, int y, float* weights_and_pulls) noexcept nogil:
         cdef Place place = (<Place*>&self.down[0])[y]
-        cdef float* sums = &self.sums[place.first, 0]
         cdef int n = 2 * self.stride
+        cdef float* sums = self.sums + place.first * n
         share_row(n, weights_and_pulls, sums, sums + n, sums + 2 * n, place)
+
+    cdef void clear_sums(self) noexcept nogil:
+        memset(self.sums, 0, 2 * self.knots.n_down * self.stride * sizeof(float))
 
     cdef float solve(self, float reach) noexcept nogil:
         """Move the knots, and `show` that step. Return its largest size."""
         cdef int i
         for i in range(self.knots.n_down):
-            self.narrow(&self.sums[i, 0], self.knots.row(WEIGHT, i))
-            self.narrow(&self.sums[i, self.stride], self.knots.row(PULL, i))
-        self.sums[:, :] = 0
+            self.narrow(self.sums + 2 * i * self.stride, self.knots.row(WEIGHT, i))
+            self.narrow(self.sums + (2 * i + 1) * self.stride, self.knots.row(PULL, i))
+        self.clear_sums()
         cdef float moved = self.knots.relax(reach)
         self.show(STEP)
         return moved
 
     cdef void narrow(self, float* row, float* out) noexcept nogil:
-        cdef Place* place = <Place*>&self.across[0]
-        cdef float first = 0, second = 0, third = 0
-        cdef int x = 0, j
-        for j in range(self.knots.n_across):
-            while x < self.width and place[x].first == j:
-                first += place[x].shares[0] * row[x]
-                second += place[x].shares[1] * row[x]
-                third += place[x].shares[2] * row[x]
-                x += 1
-            out[j], first, second, third = first, second, third, 0
+        cdef int knot
+        for knot in range(self.knots.n_across):
+            out[knot] = row_dot(self.extent, self.splines + knot * self.extent,
+                                row + self.starts[max(knot - 2, 0)])
 
     cdef void show(self, int plane) noexcept nogil:
         """Choose what `read` gives: the last STEP, or the VALUE of the field."""
-        cdef Place* place = <Place*>&self.across[0]
+        self.widen(plane, self.wide)
+
+    cdef void show_swing(self) noexcept nogil:
+        self.knots.find_swing()
+        self.widen(SPARE, self.swing)
+
+    cdef void widen(self, int plane, float* out) noexcept nogil:
+        """The zeros that a span writes beyond its end are overwritten by the next."""
+        cdef int row, span, i, reach = self.reach
+        cdef float* shares
         cdef float* knots
-        cdef float* out
-        cdef int i, x
-        for i in range(self.knots.n_down):
-            out = &self.wide[i, 0]
-            for x in range(self.width):
-                knots = self.knots.row(plane, i) + place[x].first
-                out[x] = (place[x].shares[0] * knots[0] + place[x].shares[1] * knots[1]
-                          + place[x].shares[2] * knots[2])
+        for row in range(self.knots.n_down):
+            shares, knots = self.shares, self.knots.row(plane, row)
+            for span in range(self.n_spans):
+                for i in range(reach // LANES):
+                    blend_lanes(out + self.starts[span] + i * LANES, shares + i * LANES, reach, knots + span)
+                shares += 3 * reach
+            out += self.stride
 
     cdef float at(self, int plane, int y, int x) noexcept nogil:
         cdef Place row = (<Place*>&self.down[0])[y]
@@ -102,7 +129,13 @@ cdef class Field:
                 value += row.shares[i] * column.shares[j] * knots[i * self.knots.stride + j]
         return value
 
-    cdef void read(self, int y, float* out) noexcept nogil:
-        cdef Place place = (<Place*>&self.down[0])[y]
-        cdef float* wide = &self.wide[place.first, 0]
-        blend_rows(self.stride, out, wide, wide + self.stride, wide + 2 * self.stride, place)
+    cdef inline void read(self, int y, float* out, float offset=0) noexcept nogil:
+        self.blend(self.wide, y, out, offset)
+
+    cdef inline void read_swing(self, int y, float* out) noexcept nogil:
+        self.blend(self.swing, y, out, 0)
+
+    cdef void blend(self, float* wide, int y, float* out, float offset) noexcept nogil:
+        cdef Place* place = <Place*>&self.down[0] + y
+        wide += place.first * self.stride
+        blend_rows(self.stride, out, wide, wide + self.stride, wide + 2 * self.stride, place.shares, offset)

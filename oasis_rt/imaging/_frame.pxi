@@ -34,38 +34,42 @@ cdef Frame frame_of(array) except *:
 
 
 cdef class Source:
-    """An image, and which part of it is in view."""
+    """One image at a time: which part of it is in view, and how it has moved."""
 
     cdef Frame frame
+    cdef Field field
+    cdef Offset offsets[MAX_STRIPS * MAX_SEGMENTS]
     cdef object array
     cdef double[:, ::1] extents
 
-    def __init__(self, array):
-        self.array, self.frame = array, frame_of(array)
+    def __init__(self, Py_ssize_t height):
+        self.extents, self.field = np.empty((height, 2)), UNMOVED
 
-    def leave_out_padding(self, double[:, ::1] extents):
-        self.extents = extents
-        with nogil:
-            find_padding(&self.frame, <Span*>&extents[0, 0])
+    def take(self, array):
+        self.array, self.frame, self.field = array, frame_of(array), UNMOVED
+        find_padding(&self.frame, <Span*>&self.extents[0, 0])
+
+    def release(self):
+        self.array = None
+
+    @property
+    def shifts(self):
+        shifts = [(self.field.offsets[k].y, self.field.offsets[k].x) for k in range(
+            self.field.strips * self.field.segments
+        )]
+        return np.reshape(shifts, (self.field.strips, self.field.segments, 2))
 
 
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define prefetch(address) __builtin_prefetch(address, 0, 2)
-    #else
-    #define prefetch(address) ((void)0)
-    #endif
-    """
-    void prefetch(const void* address) noexcept nogil
+cdef scratch_for(frame_shape):
+    """Two rows, each wider than the frame by a vector at either end."""
+    return planes(1, (2, padded(frame_shape[1]) + 2 * LANES))[0]
 
 
 cdef inline void prefetch_rows(Frame* frame, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
     """A new frame is in no cache, and the processor does not foresee several rows being read at once."""
-    cdef Py_ssize_t at = first * frame.row_bytes, stop = min(first + count, frame.height) * frame.row_bytes
-    while at < stop:
-        prefetch(<const char*>frame.pixels + at)
-        at += 64
+    count = min(count, frame.height - first)
+    if count > 0 and first >= 0:
+        prefetch_bytes(<const char*>frame.pixels + first * frame.row_bytes, count * frame.row_bytes)
 
 
 cdef inline bint can_be_unusable(Frame* frame) noexcept nogil:
@@ -91,41 +95,47 @@ cdef inline double share(Span span, Py_ssize_t k) noexcept nogil:
     return min(span.end, k + 1.0) - max(span.start, <double>k)
 
 
-cdef void sum_rows(
-    Frame* frame, Span rows, Py_ssize_t left, Py_ssize_t n, double scale, float* line
-) noexcept nogil:
-    """line = scale * the sum of `rows`, over `n` columns from `left`."""
+cdef struct Stack:  # raw rows that are summed, with their weights; only the outer two can be partly covered
+    Py_ssize_t count
+    float upper, inner, lower
+
+
+cdef inline Stack stack_of(Span rows, double scale) noexcept nogil:
+    cdef Py_ssize_t first = <Py_ssize_t>rows.start, last = <Py_ssize_t>ceil(rows.end) - 1
+    return Stack(last + 1 - first, scale * share(rows, first), scale, scale * share(rows, last))
+
+
+cdef void sum_rows(Frame* frame, Py_ssize_t at, Stack rows, Py_ssize_t n, Row line) noexcept nogil:
+    """Over `n` columns, from the pixel with the flat index `at`."""
     if frame.code == b"h":
-        sum_typed_rows(<const int16_t*>frame.pixels + left, frame.width, rows, n, scale, line)
+        sum_typed_rows(<const int16_t*>frame.pixels + at, frame.width, rows, n, line)
     elif frame.code == b"H":
-        sum_typed_rows(<const uint16_t*>frame.pixels + left, frame.width, rows, n, scale, line)
+        sum_typed_rows(<const uint16_t*>frame.pixels + at, frame.width, rows, n, line)
     elif frame.code == b"B":
-        sum_typed_rows(<const uint8_t*>frame.pixels + left, frame.width, rows, n, scale, line)
+        sum_typed_rows(<const uint8_t*>frame.pixels + at, frame.width, rows, n, line)
     elif frame.code == b"f":
-        sum_typed_rows(<const float*>frame.pixels + left, frame.width, rows, n, scale, line)
+        sum_typed_rows(<const float*>frame.pixels + at, frame.width, rows, n, line)
     elif frame.code == b"d":
-        sum_typed_rows(<const double*>frame.pixels + left, frame.width, rows, n, scale, line)
+        sum_typed_rows(<const double*>frame.pixels + at, frame.width, rows, n, line)
     else:
-        sum_typed_rows(<const int32_t*>frame.pixels + left, frame.width, rows, n, scale, line)
+        sum_typed_rows(<const int32_t*>frame.pixels + at, frame.width, rows, n, line)
 
 
-cdef void sum_typed_rows(
-    const pixel* frame, Py_ssize_t width, Span rows, Py_ssize_t n, double scale, float* line
+cdef inline void sum_typed_rows(
+    const pixel* top, Py_ssize_t width, Stack rows, Py_ssize_t n, Row line
 ) noexcept nogil:
-    """Only the first and the last row can be partly covered."""
-    cdef Py_ssize_t first = <Py_ssize_t>rows.start, last = <Py_ssize_t>ceil(rows.end) - 1, y, x
-    cdef const pixel* top = frame + first * width
-    cdef const pixel* bottom = frame + last * width
-    cdef float whole = scale, upper = scale * share(rows, first), lower = scale * share(rows, last)
-    if first == last:
+    cdef const pixel* bottom = top + (rows.count - 1) * width
+    cdef float upper = rows.upper, inner = rows.inner, lower = rows.lower
+    cdef Py_ssize_t y, x
+    if rows.count == 1:
         for x in range(n):
             line[x] = upper * <float>top[x]
-    elif first + 1 == last:
+    elif rows.count == 2:
         for x in range(n):
             line[x] = upper * <float>top[x] + lower * <float>bottom[x]
     else:
         for x in range(n):
-            line[x] = upper * <float>top[x] + lower * <float>bottom[x] + whole * <float>top[width + x]
-        for y in range(first + 2, last):
+            line[x] = upper * <float>top[x] + lower * <float>bottom[x] + inner * <float>top[width + x]
+        for y in range(2, rows.count - 1):
             for x in range(n):
-                line[x] += whole * <float>frame[y * width + x]
+                line[x] += inner * <float>top[y * width + x]

@@ -44,17 +44,16 @@ cdef inline void multiply_by(int n, Row out, Row factors) noexcept nogil:
 
 cdef class Membrane:
     cdef int n_down, n_across, stride, n
-    cdef float[:, ::1] memory
+    cdef list memory
     cdef float* planes[N_PLANES]
 
     def __init__(self, int n_down, int n_across):
         self.n_down, self.n_across, self.stride = n_down, n_across, padded(n_across + 1)
         self.n = n_down * self.stride
-        planes = np.zeros((N_PLANES, n_down + 2, self.stride), np.float32)
-        planes[INSIDE, 1:-1, :n_across] = 1
-        self.memory = planes.reshape(N_PLANES, -1)
+        self.memory = planes(N_PLANES, (n_down + 2, self.stride))
+        self.memory[INSIDE][1:n_down + 1, :n_across] = 1
         for plane in range(N_PLANES):
-            self.planes[plane] = &self.memory[plane, self.stride]
+            self.planes[plane] = start_of(self.memory[plane]) + self.stride
 
     cdef inline float* row(self, int plane, int i) noexcept nogil:
         return self.planes[plane] + i * self.stride

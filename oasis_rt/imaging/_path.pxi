@@ -2,32 +2,29 @@
 # found by dynamic programming over their correlations. From strip to strip it changes by at most one bin.
 
 
-def trace_path(
-    const int16_t[:, ::1] template, const int16_t[:, ::1] frame, int top, int left, double[:, :, ::1] scores,
-    double[:, ::1] path,
-):
-    cdef Pair pair = Pair(&template[0, 0], &frame[0, 0], frame.shape[0], frame.shape[1])
+cdef void trace_path(Pair* pair, int top, int left, int step, double[:, :, ::1] scores,
+                     Offset* path) noexcept nogil:
+    """Fill `path` with `step` times offsets from (top, left) on. `scores` (strips, n, n) is scratch."""
     cdef int strips = scores.shape[0], size = scores.shape[1], strip, i, j, at = 0
     cdef Py_ssize_t start, stop
     cdef double toll = 0
-    with nogil:
-        for strip in range(strips):
-            start = part_start(strip, strips, pair.height) * pair.width
-            stop = min(part_start(strip + 1, strips, pair.height) * pair.width, start + SEARCH_BLOCK)
-            for i in range(size):
-                for j in range(size):
-                    scores[strip, i, j] = product(&pair, start, stop, top + i, left + j)
-                    toll += fabs(scores[strip, i, j])
-        toll /= strips * size * size  # a step costs as much as a strip scores by chance
-        for strip in range(1, strips):
-            for i in range(size):
-                for j in range(size):
-                    scores[strip, i, j] += best_step(&scores[strip - 1, 0, 0], size, i, j, 1, toll, &at)
-        best_step(&scores[strips - 1, 0, 0], size, 0, 0, size, 0, &at)
-        for strip in range(strips - 1, -1, -1):
-            path[strip, 0], path[strip, 1] = top + at // size, left + at % size
-            if strip:
-                best_step(&scores[strip - 1, 0, 0], size, at // size, at % size, 1, toll, &at)
+    for strip in range(strips):
+        start = part_start(strip, strips, pair.height) * pair.width
+        stop = min(part_start(strip + 1, strips, pair.height) * pair.width, start + SEARCH_BLOCK)
+        for i in range(size):
+            for j in range(size):
+                scores[strip, i, j] = product(pair, start, stop, top + i, left + j)
+                toll += fabs(scores[strip, i, j])
+    toll /= strips * size * size  # a step costs as much as a strip scores by chance
+    for strip in range(1, strips):
+        for i in range(size):
+            for j in range(size):
+                scores[strip, i, j] += best_step(&scores[strip - 1, 0, 0], size, i, j, 1, toll, &at)
+    best_step(&scores[strips - 1, 0, 0], size, 0, 0, size, 0, &at)
+    for strip in range(strips - 1, -1, -1):
+        path[strip] = Offset(step * (top + at // size), step * (left + at % size))
+        if strip:
+            best_step(&scores[strip - 1, 0, 0], size, at // size, at % size, 1, toll, &at)
 
 
 cdef inline double best_step(

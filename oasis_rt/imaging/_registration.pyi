@@ -1,112 +1,79 @@
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 _Frame = NDArray[Any]  # C-contiguous; uint8, int16, uint16, int32, float32 or float64
-_Floats = NDArray[np.float32]  # `scratch` is two rows as wide as the frame
-_Features = NDArray[np.int16]
-_Field = NDArray[np.float64]  # (strips, segments, 2): offsets (down, right) at the centres of equal blocks
+_Image = NDArray[np.float32]
+_Shifts = NDArray[np.float64]  # (strips, segments, 2): offsets (down, right) at the centres of equal blocks
+_Shape = tuple[int, int]
+
+SETTLING_FRAMES: int
+
+class _RimFinder(Protocol):
+    def find(self, image: _Image, contrast: float) -> NDArray[np.int16] | None: ...
+
+def binned_shape(shape: _Shape, binning: int) -> _Shape: ...
 
 class Source:
-    """An image, and which part of it is in view."""
+    """One frame at a time: which part of it is in view, and how it has moved."""
 
-    def __init__(self, array: _Frame) -> None: ...
-    def leave_out_padding(self, extents: NDArray[np.float64]) -> None:
-        """Put constant margins out of view. `extents` (rows, 2) holds them while this is in use."""
+    shifts: _Shifts
+    def __init__(self, height: int) -> None: ...
+    def take(self, array: _Frame) -> None:
+        """Hold a frame, unmoved, with its constant margins out of view."""
 
-def resample(source: Source, binning: int, field: _Field, image: _Floats, scratch: _Floats) -> None:
-    """Fill `image` with the means of boxes of `binning` pixels, each moved by `field`."""
+    def release(self) -> None:
+        """Let go of the frame. Nothing may use this source until it takes another."""
 
-def fold_rows(
-    source: Source,
-    binning: int,
-    field: _Field,
-    unit: float,
-    first: int,
-    stride: int,
-    memory: float,
-    mean: _Floats,
-    counts: _Floats,
-    scratch: _Floats,
-) -> None:
-    """Add rows `first::stride` of the frame, moved by `unit * field`, to a mean of about `memory` samples."""
+class RunningMean:
+    n_frames: int
+    pixels: _Image  # NaN until seen
+    def __init__(self, shape: _Shape, frame_rate: float, binning: int = 1) -> None: ...
+    def fold(self, source: Source) -> None: ...
 
-def bin_and_despeckle(source: Source, binning: int, grid: _Floats, scratch: _Floats) -> None:
-    """Fill `grid` with the binned frame, under a median of three along each row."""
+class Shading:
+    def __init__(
+        self, image: _Image, frame_shape: _Shape, binning: int, cell_diameter: float, frame_rate: float
+    ) -> None: ...
+    def render(self, source: Source) -> None:
+        """Overwrite `image` with the source, moved back, binned, and corrected for shading."""
 
-def sample_contrast(grid: _Floats, clear: _Features | None, samples: _Floats, scratch: _Floats) -> int:
-    """Pack into `samples` the positive band-passed magnitudes on a lattice, where `clear`. Count them."""
+    def learn(self, source: Source) -> None:
+        """From the source that was last rendered."""
 
-def band_pass(grid: _Floats, clip_level: float, features: _Features, scratch: _Floats) -> None:
-    """Fill `features`. `clip_level` and above become 127, and NaN becomes 0."""
-
-def settle(mean: _Floats, features: _Features, scratch: _Floats) -> None:
-    """Fill `features` with `mean`, less the mean of each row and of each column. NaN counts as 0."""
-
-def halve(features: _Features, coarse: _Features) -> None:
-    """Fill `coarse` with means of 2 x 2 features."""
-
-def energy(features: _Features) -> float:
-    """The mean square."""
-
-def climb(
-    template: _Features, frame: _Features, dy: int, dx: int
-) -> tuple[float, float, float, float, float, float] | None:
-    """Walk up the correlation from (dy, dx). None if there is no peak within a few steps.
-
-    Returns the peak's offset (y, x), its standard error (y, x), the mean product there, and the overlap.
-    """
-
-def search(
-    template: _Features, frame: _Features, top: int, left: int, budget: int, scores: NDArray[np.int64]
-) -> None:
-    """scores[i, j] = the correlation at (top + i, left + j), from about `budget` products in all."""
-
-def trace_path(
-    template: _Features,
-    frame: _Features,
-    top: int,
-    left: int,
-    scores: NDArray[np.float64],
-    path: NDArray[np.float64],
-) -> None:
-    """Fill `path` (strips, 2) with offsets from (top, left) on. `scores` (strips, n, n) is scratch."""
-
-class WarpFit:
-    """Mode m is `down[m]` times `across[profile[m]]`. The last mode, and the first profile, are constant."""
-
-    correlation: float  # of the template and the frame, before the last step
-    overlap: float  # the features in view
-    evidence: float  # the log odds against a rigid shift
-    change: float  # the last step, in pixels rms
-    shift: tuple[float, float]  # the mean of the field
-    error: tuple[float, float]
+class Tracker:
+    is_stored: bool  # the template was given, and has something to match
+    awaits_stored_field: bool
+    frames_lost: int  # in a row, not counting blank ones
+    shift: tuple[float, float]
+    correlation: float  # of the last frame with the template
+    contrast: float  # of the last frame, in raw units
+    has_structure: bool
     def __init__(
         self,
-        down: NDArray[np.float64],
-        across: NDArray[np.float64],
-        profile: NDArray[np.int32],
-        sizes: NDArray[np.float64],
-        scales: NDArray[np.float64],
-        moved: _Floats,
-        line: _Floats,
-    ) -> None: ...
-    def improve(self, template: _Features, frame: Source, step: int, field: _Field) -> bool:
-        """Take one step from `field`, in place. False if too little of the frame matches."""
+        shape: _Shape,
+        diameter: float,
+        frame_rate: float,
+        stored: Source | None,
+        rim_of: Callable[[_Shape, int], _RimFinder],
+    ) -> None:
+        """`rim_of` gets the shape of the features, and their size in pixels."""
 
-SHADING_STATISTICS: int  # planes, each of the image's shape
+    def track(self, source: Source, shading: Shading) -> bool:
+        """Find the source's shifts, and render it. False if it cannot be registered."""
 
-def outline_shading(image: _Floats, reach: float, outline: _Floats, spare: _Floats) -> float:
+    def learn(self) -> None: ...
+
+def resampled(frame: _Frame, binning: int, shifts: _Shifts) -> _Image:
+    """The means of boxes of `binning` pixels, each moved by the field of shifts."""
+
+def band_pass(grid: _Image, clip_level: float, features: NDArray[np.int16]) -> None:
+    """Fill `features`. `clip_level` and above become 127, and NaN becomes 0."""
+
+def outline_shading(image: _Image, reach: float, outline: _Image, spare: _Image) -> float:
     """Fill `outline` with `image`, less its detail up to `reach`. Returns the darkest value; NaN takes it."""
 
-def fill_valleys(outline: _Floats, spare: _Floats) -> None:
+def fill_valleys(outline: _Image, spare: _Image) -> None:
     """Raise whatever lies between brighter parts of its row or column."""
-
-def learn_shading(image: _Floats, shade: _Floats, unit: float, memory: float, planes: _Floats) -> float:
-    """Regress each bin on its shade, both times `unit`. Returns the share of variance that was foreseen."""
-
-def unshade(
-    seen: _Floats, shade: _Floats, planes: _Floats, dark: float, floor: float, limit: float, image: _Floats
-) -> None:
-    """Fill `image` with `seen`, divided by each bin's gain; NaN where that is off by more than `limit`."""

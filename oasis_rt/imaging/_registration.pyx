@@ -1,20 +1,34 @@
 # build: avx2
-"""The kernels of motion correction. They trust their input, and allocate no arrays.
+# build: avx512
+"""The kernels of motion correction. They trust their input, and allocate nothing for a frame.
 
-Every sum is either in whole numbers or in a fixed order, so the plain and the AVX2 build agree exactly.
+Every sum is either in whole numbers or in a fixed order, so that all builds agree exactly.
 """
 
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport INFINITY, NAN, ceil, copysignf, fabs, fabsf, floor, log, sqrt
+from cpython.buffer cimport PyBUF_FORMAT
+from libc.math cimport INFINITY, NAN, ceil, copysignf, fabs, fabsf, floor, log, lrint, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t
 from libc.stdlib cimport abs as int_abs
-from libc.string cimport memcpy, memset, strlen
+from libc.string cimport memset, strlen
 
+import numpy as np
+
+from oasis_rt._planes import planes
+
+include "../_lanes.pxi"
+include "_shifts.pxi"
 include "_frame.pxi"
 include "_padding.pxi"
 include "_resample.pxi"
 include "_features.pxi"
 include "_correlate.pxi"
+include "_matching.pxi"
+include "_evidence.pxi"
+include "_template.pxi"
+include "_recognition.pxi"
 include "_path.pxi"
+include "_warp_fit.pxi"
 include "_warp.pxi"
+include "_shading_rows.pxi"
 include "_shading.pxi"
+include "_tracker.pxi"

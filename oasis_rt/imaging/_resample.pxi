@@ -1,8 +1,4 @@
 # Means of boxes of raw pixels, at fractional offsets.
-#
-# The offsets are a field: (down, right) at the centres of equal blocks, `strips` down by `segments` across.
-# It is linear from strip to strip, and constant along a segment of a row. One block makes a rigid shift.
-
 
 cdef inline bint usable(double value) noexcept nogil:
     return fabs(value) < 1e30  # not NaN, and safe to add up in float32
@@ -53,9 +49,7 @@ cdef float mean_of_usable(Frame* frame, Span rows, Span columns) noexcept nogil:
     return total / area if area > 0 else NAN
 
 
-cdef inline void sum_runs(
-    const float* line, Py_ssize_t binning, float fraction, float* out, Py_ssize_t n
-) noexcept nogil:
+cdef inline void sum_runs(Row line, Py_ssize_t binning, float fraction, Row out, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i, k
     cdef float total, rest = 1 - fraction
     if fraction == 0:
@@ -72,9 +66,7 @@ cdef inline void sum_runs(
             out[i] = total
 
 
-cdef void sum_columns(
-    const float* line, Py_ssize_t binning, float fraction, float* out, Py_ssize_t n
-) noexcept nogil:
+cdef void sum_columns(Row line, Py_ssize_t binning, float fraction, Row out, Py_ssize_t n) noexcept nogil:
     """out[i] = the sum of `binning` pixels from i * binning + fraction. Constant sizes get vector code."""
     if binning == 1:
         sum_runs(line, 1, fraction, out, n)
@@ -88,9 +80,14 @@ cdef void sum_columns(
         sum_runs(line, binning, fraction, out, n)
 
 
-cdef struct Offset:
-    double y
-    double x
+cdef struct Cut:  # how a segment of a row of bins is taken from the raw frame
+    Span rows, view  # the raw rows that it covers, and the columns of those that are in view
+    Stack stack
+    double dx
+    Py_ssize_t first, stop  # its bins
+    Py_ssize_t first_whole, stop_whole  # those that are whole, and wholly in view
+    Py_ssize_t at  # the flat index of the first raw pixel under these
+    float fraction  # of a pixel, by which they lie further right
 
 cdef struct Resampler:
     Frame frame
@@ -99,28 +96,23 @@ cdef struct Resampler:
     const Offset* field
     int strips
     int segments
+    Py_ssize_t rows_ahead  # of bins: what to fetch from memory while a row is resampled
     double strips_per_row
     double bins_per_segment
     double unit  # pixels of this frame in one unit of the field
     float* line  # scratch for one raw row
+    Cut cut  # the last one
+    Py_ssize_t cut_row, rigid_stop  # its row of bins; later ones before `rigid_stop` are cut alike
 
-cdef Offset NO_OFFSET = Offset(0, 0)
 cdef double ALIKE = 0.15  # pixels; segments whose offsets differ by less are resampled as one
 
 
-cdef Resampler unmoved(Frame frame, Py_ssize_t binning, float* line) noexcept nogil:
-    cdef Py_ssize_t n_bins = (frame.width + binning - 1) // binning
-    return Resampler(frame, binning, n_bins, &NO_OFFSET, 1, 1, 0, n_bins, 1, line)
-
-
-cdef Resampler moved(
-    Frame frame, Py_ssize_t binning, const double[:, :, ::1] field, double unit, float* line
-) noexcept nogil:
-    cdef Resampler r = unmoved(frame, binning, line)
-    r.field, r.unit = <const Offset*>&field[0, 0, 0], unit
-    r.strips, r.segments = field.shape[0], field.shape[1]
-    r.strips_per_row = binning * r.strips / <double>frame.height
-    r.bins_per_segment = r.n_bins / <double>r.segments
+cdef Resampler moved(Frame frame, Py_ssize_t binning, Field field, double unit, float* line) noexcept nogil:
+    cdef Resampler r
+    r.frame, r.binning, r.n_bins = frame, binning, (frame.width + binning - 1) // binning
+    r.field, r.strips, r.segments, r.unit, r.line = field.offsets, field.strips, field.segments, unit, line
+    r.strips_per_row = binning * field.strips / <double>frame.height
+    r.bins_per_segment, r.rows_ahead, r.rigid_stop = r.n_bins / <double>field.segments, 2, 0
     return r
 
 
@@ -128,52 +120,68 @@ cdef inline int part_start(int part, int parts, int size) noexcept nogil:
     return <int>(part * (size / <double>parts) + 0.5)
 
 
-cdef inline float careful_bin(Resampler* r, Span rows, Span view, double dx, Py_ssize_t i) noexcept nogil:
-    cdef Span columns = span_of(i, r.binning, dx, r.frame.width, view)
-    return mean_of_usable(&r.frame, rows, columns) if columns.end else NAN
+cdef inline float careful_bin(Resampler* r, Py_ssize_t i) noexcept nogil:
+    cdef Span columns = span_of(i, r.binning, r.cut.dx, r.frame.width, r.cut.view)
+    return mean_of_usable(&r.frame, r.cut.rows, columns) if columns.end and r.cut.rows.end else NAN
 
 
-cdef inline void resample_segment(
-    Resampler* r, Py_ssize_t y, Py_ssize_t first, Py_ssize_t stop, double dy, double dx, float* out
+cdef inline void plan_cut(
+    Resampler* r, Py_ssize_t y, Py_ssize_t first, Py_ssize_t stop, double dy, double dx
 ) noexcept nogil:
-    cdef Py_ssize_t binning = r.binning, i, n
-    cdef Span rows = span_of(y, binning, dy, r.frame.height, r.frame.rows)
-    if not rows.end:
-        for i in range(first, stop):
-            out[i] = NAN
-        return
-    cdef Span view = columns_in_view(&r.frame, rows)
-    cdef Py_ssize_t whole = <Py_ssize_t>floor(dx)
-    cdef float fraction = dx - whole
-    while first < stop and first * binning + whole < view.start:
-        out[first] = careful_bin(r, rows, view, dx, first)
+    cdef Cut* cut = &r.cut
+    cdef Py_ssize_t binning = r.binning, whole = <Py_ssize_t>floor(dx)
+    cut.rows = span_of(y, binning, dy, r.frame.height, r.frame.rows)
+    cut.view = columns_in_view(&r.frame, cut.rows)
+    cut.first, cut.stop, cut.dx, cut.fraction = first, stop, dx, dx - whole
+    while first < stop and (first * binning + whole < cut.view.start or not cut.rows.end):
         first += 1
-    while first < stop and stop * binning > min(view.end - whole - (fraction > 0), r.frame.width):
+    while first < stop and stop * binning > min(cut.view.end - whole - (cut.fraction > 0), r.frame.width):
         stop -= 1
-        out[stop] = careful_bin(r, rows, view, dx, stop)
-    n = stop - first  # these bins are whole, and wholly in view
-    if not n:
-        return
-    cdef double scale = 1 / (binning * (rows.end - rows.start))
-    sum_rows(&r.frame, rows, first * binning + whole, n * binning + (fraction > 0), scale, r.line)
-    sum_columns(r.line, binning, fraction, out + first, n)
-    if can_be_unusable(&r.frame) and not all_usable(out + first, n):
-        for i in range(first, stop):
+    cut.first_whole, cut.stop_whole = first, stop
+    if first < stop:
+        cut.stack = stack_of(cut.rows, 1 / (binning * (cut.rows.end - cut.rows.start)))
+        cut.at = <Py_ssize_t>cut.rows.start * r.frame.width + first * binning + whole
+    if r.strips * r.segments == 1 and not r.frame.columns and y * binning + dy >= 0 and first < stop:
+        r.cut_row, r.rigid_stop = y, <Py_ssize_t>((r.frame.height - max(dy, 0)) / binning)
+
+
+cdef void take_cut(Resampler* r, float* out) noexcept nogil:
+    cdef Cut* cut = &r.cut
+    cdef Py_ssize_t i, n = cut.stop_whole - cut.first_whole
+    if n and r.binning == 1 and cut.fraction == 0:
+        sum_rows(&r.frame, cut.at, cut.stack, n, out + cut.first_whole)
+    elif n:
+        sum_rows(&r.frame, cut.at, cut.stack, n * r.binning + (cut.fraction > 0), r.line)
+        sum_columns(r.line, r.binning, cut.fraction, out + cut.first_whole, n)
+    if can_be_unusable(&r.frame) and not all_usable(out + cut.first_whole, n):
+        for i in range(cut.first_whole, cut.stop_whole):
             if not usable(out[i]):
-                out[i] = careful_bin(r, rows, view, dx, i)
-
-
-cdef inline Offset between(Offset a, Offset b, double position) noexcept nogil:
-    return Offset(a.y + position * (b.y - a.y), a.x + position * (b.x - a.x))
+                out[i] = careful_bin(r, i)
+    for i in range(cut.first, cut.first_whole):
+        out[i] = careful_bin(r, i)
+    for i in range(cut.stop_whole, cut.stop):
+        out[i] = careful_bin(r, i)
 
 
 cdef void resample_row(Resampler* r, Py_ssize_t y, float* out) noexcept nogil:
+    """Rows must be taken from the top down."""
+    if y >= r.rigid_stop:
+        resample_segments(r, y, out)
+        return
+    cdef Py_ssize_t down = (y - r.cut_row) * r.binning
+    r.cut.rows = Span(r.cut.rows.start + down, r.cut.rows.end + down)
+    r.cut_row, r.cut.at = y, r.cut.at + down * r.frame.width
+    prefetch_rows(&r.frame, <Py_ssize_t>r.cut.rows.start + r.rows_ahead * r.binning, r.binning)
+    take_cut(r, out)
+
+
+cdef void resample_segments(Resampler* r, Py_ssize_t y, float* out) noexcept nogil:
     cdef double position = (y + 0.5) * r.strips_per_row - 0.5
     cdef int strip = max(min(<int>position, r.strips - 2), 0), segment = 0, first = 0, stop
     cdef const Offset* above = r.field + strip * r.segments
     cdef const Offset* below = above + (r.segments if r.strips > 1 else 0)
     cdef Offset start, end, ahead = between(above[0], below[0], position - strip)
-    prefetch_rows(&r.frame, max((y + 2) * r.binning + <Py_ssize_t>(r.unit * ahead.y), 0), r.binning)
+    prefetch_rows(&r.frame, (y + r.rows_ahead) * r.binning + <Py_ssize_t>(r.unit * ahead.y), r.binning)
     while segment < r.segments:
         start = end = ahead
         segment += 1
@@ -183,41 +191,21 @@ cdef void resample_row(Resampler* r, Py_ssize_t y, float* out) noexcept nogil:
                 break
             end, segment = ahead, segment + 1
         start, stop = between(start, end, 0.5), <int>(segment * r.bins_per_segment + 0.5)
-        resample_segment(r, y, first, stop, r.unit * start.y, r.unit * start.x, out)
+        plan_cut(r, y, first, stop, r.unit * start.y, r.unit * start.x)
+        take_cut(r, out)
         first = stop
 
 
-def resample(
-    Source source, Py_ssize_t binning, const double[:, :, ::1] field, float[:, ::1] image,
-    float[:, ::1] scratch,
-):
-    cdef Resampler r = moved(source.frame, binning, field, 1, &scratch[0, 0])
+cdef void resample(Frame frame, Py_ssize_t binning, Field field, double unit, float[:, ::1] image,
+                   float[:, ::1] scratch) noexcept nogil:
+    cdef Resampler r = moved(frame, binning, field, unit, &scratch[0, 0])
     cdef Py_ssize_t y
-    with nogil:
-        for y in range(image.shape[0]):
-            resample_row(&r, y, &image[y, 0])
+    for y in range(image.shape[0]):
+        resample_row(&r, y, &image[y, 0])
 
 
-def fold_rows(
-    Source source, Py_ssize_t binning, const double[:, :, ::1] field, double unit, Py_ssize_t first,
-    Py_ssize_t stride, float memory, float[:, ::1] mean, float[:, ::1] counts, float[:, ::1] scratch,
-):
-    cdef Resampler r = moved(source.frame, binning, field, unit, &scratch[0, 0])
-    cdef Py_ssize_t y = first
-    with nogil:
-        while y < mean.shape[0]:
-            resample_row(&r, y, &scratch[1, 0])
-            fold_row(&scratch[1, 0], memory, &mean[y, 0], &counts[y, 0], mean.shape[1])
-            y += stride
-
-
-cdef void fold_row(const float* row, float memory, float* mean, float* counts, Py_ssize_t n) noexcept nogil:
-    """The k-th sample weighs k, so the first, worst registered frames fade fast. NaN is no sample."""
-    cdef Py_ssize_t x
-    cdef float one = 1, value, old, count
-    for x in range(n):
-        value, old, count = row[x], mean[x], counts[x]
-        old = old if old == old else value
-        counts[x] = min(count + (one if value == value else <float>0), 2 * memory)
-        value = value if value == value else old
-        mean[x] = old + (value - old) * (<float>2 / (count + <float>2))
+def resampled(frame, int binning, const double[:, :, ::1] shifts):
+    image = np.empty(binned_shape(frame.shape, binning), np.float32)
+    cdef Field field = Field(<const Offset*>&shifts[0, 0, 0], shifts.shape[0], shifts.shape[1])
+    resample(frame_of(frame), binning, field, 1, image, scratch_for(frame.shape))
+    return image

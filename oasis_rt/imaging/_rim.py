@@ -19,9 +19,9 @@ class Rim:
         self._cell_diameter = cell_diameter
         self._outline, self._spare = np.empty((2, *shape), np.float32)
         self._edges, self._mask = np.zeros((2, *shape), np.int16)
-        self.clear: NDArray[np.int16] | None = None  # 0 near the rim and 1 elsewhere; None without a rim
 
-    def find(self, image: NDArray[np.float32], contrast: float) -> None:
+    def find(self, image: NDArray[np.float32], contrast: float) -> NDArray[np.int16] | None:
+        """0 near the rim and 1 elsewhere; None without a rim."""
         outline, edges, dark, levels = self._outline, self._edges, self._mask, self._spare.reshape(-1)
         darkest = kernel.outline_shading(image, self._cell_diameter, outline, self._spare)
         kernel.fill_valleys(outline, self._spare)  # vessels are landmarks
@@ -29,14 +29,14 @@ class Rim:
         levels.partition(3 * levels.size // 4)
         bright = float(levels[3 * levels.size // 4])
         np.minimum(outline, bright, out=outline)  # and so are bright clusters
-        kernel.band_pass(outline, contrast, edges, self._spare)
+        kernel.band_pass(outline, contrast, edges)
         np.abs(edges, out=edges)
         edges >>= 6  # 1 from half the contrast
         np.less(outline, (darkest + bright) / 2, out=dark)
-        self.clear = None
         if np.einsum("ij,ij->", edges, dark, dtype=np.int32) > SHORTEST * min(edges.shape):
             edges &= ndimage.maximum_filter(dark, SKIRT, output=dark)
             ndimage.maximum_filter(edges, GUARD, output=self._mask)
             self._mask ^= 1
             if self._mask.mean() > LEAST_CLEAR:
-                self.clear = self._mask
+                return self._mask
+        return None

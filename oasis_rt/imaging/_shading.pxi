@@ -1,118 +1,80 @@
-# Shading that stays with the optics: its outline in an image, and what it does to a bin as the tissue moves.
+# Shading that stays with the optics while the tissue moves behind it: vignetting, a rim, dark corners.
 
-cdef enum:  # planes of running statistics: of a bin's light, and of the shade that it was seen through
-    SAMPLES, MEAN_LIGHT, MEAN_SHADE, LIGHT_VARIANCE, SHADE_VARIANCE, COVARIANCE, SLOPE, N_STATISTICS
+cdef double WORTHWHILE = 0.005  # the share of the image's variance that shading must explain
+cdef double LARGEST_GAIN = 1.15  # a bin that is dimmed or brightened by more counts as missing
+cdef double FLOOR = 0.1  # of the range of brightness: added to each bin's level, as the dark level is a guess
 
 cdef enum:
-    STEEPEST = 3  # a bin can be so much brighter than the outline, which is a median
-    DOUBT = 4  # a slope is halved until the shade's sum of squares reaches so many variances of the light
-
-SHADING_STATISTICS = N_STATISTICS
-
-
-def outline_shading(const float[:, ::1] image, double reach, float[:, ::1] outline, float[:, ::1] spare):
-    cdef Py_ssize_t height = image.shape[0], width = image.shape[1], spacing = 1, y, x
-    cdef float darkest = INFINITY
-    with nogil:
-        for y in range(height):
-            for x in range(width):
-                darkest = image[y, x] if image[y, x] < darkest else darkest
-        for y in range(height):
-            for x in range(width):
-                outline[y, x] = image[y, x] if image[y, x] > darkest else darkest
-        while spacing <= reach and 2 * spacing < min(height, width):
-            for y in range(height):
-                median_along(&outline[y, 0], spacing, &spare[y, 0], width)
-            for y in range(height):
-                median_between(
-                    &spare[max(y - spacing, 0), 0], &spare[y, 0], &spare[min(y + spacing, height - 1), 0],
-                    &outline[y, 0], width,
-                )
-            spacing *= 2
-    return darkest
+    EAGER_FRAMES = 128  # each teaches, from the first that moved
+    SHADING_STRIDE = 8  # later, one in so many does; four times fewer while shading does not matter
+    OUTLINE_FRAMES = 256
+    MEMORY_SAMPLES = 256
+    RECENT_SAMPLES = 32
 
 
-def fill_valleys(float[:, ::1] outline, float[:, ::1] spare):
-    cdef Py_ssize_t height = outline.shape[0], width = outline.shape[1], y, x
-    with nogil:
-        spare[:, :] = outline
-        for y in range(height):
-            rise_to_the_top(&outline[y, 0], 1, width)
-        for x in range(width):
-            rise_to_the_top(&spare[0, x], width, height)
-        for y in range(height):
-            for x in range(width):
-                outline[y, x] = max(outline[y, x], spare[y, x])
+cdef class Shading:
+    """Resamples frames into `image`, and gives each bin the light that it would have at its usual place.
 
+    The mean of unregistered frames outlines the shading, but also the tissue's own large features. Only the
+    shading changes a registered bin as it moves, so each bin is regressed on the outline under it.
+    """
 
-cdef void median_along(const float* row, Py_ssize_t spacing, float* out, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t x
-    median_between(row, row + spacing, row + 2 * spacing, out + spacing, n - 2 * spacing)
-    for x in range(spacing):
-        out[x] = median(row[0], row[x], row[x + spacing])
-        out[n - 1 - x] = median(row[n - 1], row[n - 1 - x], row[n - 1 - x - spacing])
+    cdef RunningMean unregistered
+    cdef float[:, ::1] image, outline, shade, uncorrected, scratch
+    cdef float[:, :, ::1] statistics
+    cdef Frame outline_frame
+    cdef int binning
+    cdef double cell_bins, dark, range, explained
+    cdef long long n_frames
 
+    def __init__(self, image, frame_shape, int binning, double cell_diameter, double frame_rate):
+        self.image, self.binning, self.cell_bins = image, binning, cell_diameter / binning
+        self.unregistered = RunningMean(frame_shape, frame_rate / SHADING_STRIDE, binning)
+        outline, self.shade, self.uncorrected = planes(3, image.shape)
+        self.outline, self.outline_frame = outline, frame_of(outline)
+        self.statistics = np.zeros((N_STATISTICS, *image.shape), np.float32)
+        self.scratch = scratch_for(frame_shape)
 
-cdef void rise_to_the_top(float* line, Py_ssize_t stride, Py_ssize_t n) noexcept nogil:
-    """Make the line rise from both ends to its highest point."""
-    cdef float* left = line
-    cdef float* right = line + (n - 1) * stride
-    while left != right:
-        if left[0] < right[0]:
-            left[stride] = max(left[stride], left[0])
-            left += stride
-        else:
-            right[-stride] = max(right[-stride], right[0])
-            right -= stride
+    def render(self, Source source):
+        with nogil:
+            self.draw(source)
 
+    def learn(self, Source source):
+        if not self.n_frames and is_unmoved(source.field):
+            return
+        self.n_frames += 1
+        if self.n_frames > EAGER_FRAMES and self.n_frames % (SHADING_STRIDE * (1 if self.matters() else 4)):
+            return
+        with nogil:
+            if self.range > 0:
+                self.regress(source.field)
+            self.unregistered.add(source.frame, UNMOVED, 1)
+        if not self.n_frames & (self.n_frames - 1) or self.n_frames % OUTLINE_FRAMES == 0:
+            self.dark = outline_shading(self.unregistered.means, self.cell_bins, self.outline, self.shade)
+            soften(self.outline, self.shade)  # medians leave terraces
+            self.range = np.max(self.outline) - self.dark
 
-def learn_shading(
-    const float[:, ::1] image, const float[:, ::1] shade, float unit, float memory, float[:, :, ::1] planes
-):
-    cdef Py_ssize_t size = image.shape[0] * image.shape[1], i
-    cdef const float* lights = &image[0, 0]
-    cdef const float* shades = &shade[0, 0]
-    cdef float* s
-    cdef float weight, light, shadow, doubt, slope
-    cdef double before = 1e-30, after = 1e-30
-    with nogil:
-        for i in range(size):
-            s = &planes[0, 0, 0] + i
-            light, shadow = lights[i] - s[MEAN_LIGHT * size], shades[i] - s[MEAN_SHADE * size]
-            if not unit * (fabsf(light) + fabsf(shadow)) < <float>1e15:
-                continue
-            s[SAMPLES * size] = min(s[SAMPLES * size] + 1, memory)
-            weight = 1 / s[SAMPLES * size]
-            s[MEAN_LIGHT * size] += weight * light
-            s[MEAN_SHADE * size] += weight * shadow
-            if weight == 1:
-                continue
-            light, shadow = unit * light, unit * shadow
-            before += light * light
-            after += (light - s[SLOPE * size] * shadow) ** 2
-            s[LIGHT_VARIANCE * size] += weight * (light * light - s[LIGHT_VARIANCE * size])
-            s[SHADE_VARIANCE * size] += weight * (shadow * shadow - s[SHADE_VARIANCE * size])
-            s[COVARIANCE * size] += weight * (light * shadow - s[COVARIANCE * size])
-            doubt = <float>DOUBT * weight * s[LIGHT_VARIANCE * size] + <float>1e-30
-            slope = s[COVARIANCE * size] / (s[SHADE_VARIANCE * size] + doubt)
-            s[SLOPE * size] = min(max(slope, <float>0), <float>STEEPEST)
-    return 1 - after / before
+    cdef inline bint matters(self) noexcept nogil:
+        return self.explained > WORTHWHILE
 
+    cdef void draw(self, Source source) noexcept nogil:
+        if not self.matters():
+            resample(source.frame, self.binning, source.field, 1, self.image, self.scratch)
+            return
+        resample(source.frame, self.binning, source.field, 1, self.uncorrected, self.scratch)
+        self.cast_shade(source.field)
+        unshade(self.uncorrected, self.shade, self.statistics, self.dark, FLOOR * self.range, LARGEST_GAIN,
+                self.image)
 
-def unshade(
-    const float[:, ::1] seen, const float[:, ::1] shade, const float[:, :, ::1] planes, float dark,
-    float floor, float limit, float[:, ::1] image,
-):
-    cdef Py_ssize_t size = image.shape[0] * image.shape[1], i
-    cdef const float* lights = &seen[0, 0]
-    cdef const float* shades = &shade[0, 0]
-    cdef const float* s = &planes[0, 0, 0]
-    cdef float* out = &image[0, 0]
-    cdef float one = 1, usual, change, gain, restored
-    with nogil:
-        for i in range(size):
-            usual = s[MEAN_LIGHT * size + i]
-            change = s[SLOPE * size + i] * (shades[i] - s[MEAN_SHADE * size + i])
-            gain = one + change / (max(usual - dark, <float>0) + floor)
-            restored = usual + (lights[i] - usual - change) / gain
-            out[i] = restored if (gain < limit) & (gain * limit > one) else <float>NAN
+    cdef void regress(self, Field field) noexcept nogil:
+        cdef float* seen = &self.uncorrected[0, 0] if self.matters() else &self.image[0, 0]
+        if not self.matters():
+            self.cast_shade(field)
+        cdef double now = learn_shading(seen, &self.shade[0, 0], 1 / self.range,
+                                        MEMORY_SAMPLES, self.statistics)
+        self.explained += (now - self.explained) / RECENT_SAMPLES
+
+    cdef void cast_shade(self, Field field) noexcept nogil:
+        """How much brighter the outline is where each bin now lies than at the bin's own place."""
+        resample(self.outline_frame, 1, field, 1.0 / self.binning, self.shade, self.scratch)
+        add_values(self.shade.shape[0] * self.shade.shape[1], &self.shade[0, 0], &self.outline[0, 0], -1)

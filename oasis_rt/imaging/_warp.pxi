@@ -1,260 +1,80 @@
-# One Gauss-Newton step for a smooth field of shifts. The frame's features are moved by the field so far, and
-# each block's difference from the template is regressed on the template's slopes. The field is a sum of modes
-# under a Gaussian prior, whose scale is the one that makes the blocks most likely.
+# Motion within a frame: the tissue moves while its rows are scanned, and it deforms.
+
+SMALLEST_BLOCK = (6, 8)  # features
+ROW_DEGREE = 7  # of the polynomial that follows the scan
+DEFORMATION_DEGREE = 4
+SCALES = (1e-3, 0.05, 0.15, 0.5, 1.5, 5.0)  # pixels rms, of a mode of the first degree; the first is rigid
+
+cdef double CONVERGED = 0.5  # pixels rms
 
 cdef enum:
-    MAX_STRIPS = 16
-    MAX_SEGMENTS = 12
-    MAX_ACROSS = 5  # profiles along a row
-    MAX_UNKNOWNS = 36  # two for each mode
-    CHUNK = 256  # columns that are summed at once
-
-cdef enum:  # sums of products of the template T, its slopes Y and X, and the frame F
-    YY, XX, XY, YF, XF, YT, XT, TF, TT, FF, COUNT, N_SUMS
-
-# A difference across two features is 2 sin(w) where the slope is w, and features have w of about 0.85.
-cdef double SLOPE_PER_DIFFERENCE = 0.57
-
-cdef struct Block:  # its shift u obeys [yy xy; xy xx] u = [y; x], with noise in proportion to that matrix
-    double yy
-    double xx
-    double xy
-    double y
-    double x
+    MOST_STEPS = 6
+    PATH_RADIUS = 8  # coarse features
+    FITS_PER_FRAME = 3  # at most: near the last shift, after a jump, and along a path
 
 
-cdef inline void add_products(
-    const int16_t* template, Py_ssize_t width, const float* frame, Py_ssize_t n, float[N_SUMS][CHUNK] sums
-) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef float seen, f, t, y, x
-    for i in range(n):
-        seen = frame[i] == frame[i]
-        f = frame[i] if frame[i] == frame[i] else <float>0
-        t = seen * <float>template[i]
-        y = seen * <float>(template[i + width] - template[i - width])
-        x = seen * <float>(template[i + 1] - template[i - 1])
-        sums[<int>YY][i] += y * y
-        sums[<int>XX][i] += x * x
-        sums[<int>XY][i] += x * y
-        sums[<int>YF][i] += y * f
-        sums[<int>XF][i] += x * f
-        sums[<int>YT][i] += y * t
-        sums[<int>XT][i] += x * t
-        sums[<int>TF][i] += t * f
-        sums[<int>TT][i] += t * t
-        sums[<int>FF][i] += f * f
-        sums[<int>COUNT][i] += seen
+cdef polynomials(int n_points, int degree):
+    """(degrees, points): orthogonal, each with a mean square of 1. The first is 1 throughout."""
+    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, n_points), degree + 1, increasing=True))[0].T
+    return np.ascontiguousarray(basis * np.sign(basis[:, n_points - 1:]) * sqrt(n_points))
 
 
-cdef class WarpFit:
-    cdef const double[:, ::1] down  # (modes, strips)
-    cdef const double[:, ::1] across  # (profiles, segments)
-    cdef const int32_t[::1] profile  # of each mode; the last mode is the constant
-    cdef const double[::1] sizes  # of each mode in the prior
-    cdef const double[::1] scales  # of the prior, rising; the first stands for none
-    cdef float[:, ::1] moved  # a strip of the frame's features
-    cdef float[::1] line
-    cdef int strips, segments, n
-    cdef Block blocks[MAX_STRIPS][MAX_SEGMENTS]
-    # Upper triangles, with the right-hand side in column n. Unknown 2 m + axis belongs to mode m.
-    cdef double system[MAX_UNKNOWNS][MAX_UNKNOWNS + 1]
-    cdef double factor[MAX_UNKNOWNS][MAX_UNKNOWNS + 1]
-    cdef double solution[MAX_UNKNOWNS]
-    cdef double witnesses  # how many blocks share in the match: a few lit cells would fit any field
-    cdef readonly double correlation, overlap, evidence, change
-    cdef readonly (double, double) shift, error
+cdef class Warp:
+    """Fits a field of shifts: polynomials of the row and the column, each smaller by its degree squared."""
 
-    def __init__(self, down, across, profile, sizes, scales, moved, line):
-        self.down, self.across, self.profile, self.sizes, self.scales = down, across, profile, sizes, scales
-        self.moved, self.line = moved, line
-        self.strips, self.segments, self.n = down.shape[1], across.shape[1], 2 * len(down)
+    cdef WarpFit fit
+    cdef Bending bending
+    cdef int strips, segments, turn
+    cdef Offset fields[FITS_PER_FRAME][MAX_STRIPS * MAX_SEGMENTS]  # a match's bends point to one
+    cdef double[:, :, ::1] scores
 
-    def improve(self, const int16_t[:, ::1] template, Source frame, int step, double[:, :, ::1] field):
-        cdef Resampler r = moved(frame.frame, 1, field, 1.0 / step, &self.line[0])
-        cdef bint solved
-        with nogil:
-            self.measure(&template[0, 0], &r)
-            self.assemble()
-            solved = self.choose(<Offset*>&field[0, 0, 0])
-        return solved
+    def __init__(self, Features like):
+        height, width = like.fine.shape[0], like.fine.shape[1]
+        self.strips = min(height // SMALLEST_BLOCK[0], MAX_STRIPS)
+        self.segments = min(width // SMALLEST_BLOCK[1], MAX_SEGMENTS)
+        down = polynomials(self.strips, min(ROW_DEGREE, self.strips // 2))
+        across = polynomials(self.segments, min(DEFORMATION_DEGREE, self.segments // 2))
+        modes = [(i, j) for i, j in np.ndindex(len(down), len(across)) if not j or i + j < len(across)]
+        sizes = np.array([1.0 / (i + j) ** 2 if i + j else np.inf for i, j in reversed(modes)])
+        rows, columns = np.array(modes[::-1], np.int32).T.copy()
+        buffers = np.empty((height // self.strips + 1, width), np.float32), np.empty(width, np.float32)
+        self.fit = WarpFit(down[rows], across, columns, sizes, np.array(SCALES), *buffers)
+        self.scores = np.empty((self.strips, 2 * PATH_RADIUS + 1, 2 * PATH_RADIUS + 1))
+        self.bending = Bending()
 
-    cdef void measure(self, const int16_t* template, Resampler* r) noexcept nogil:
-        cdef double sums[MAX_SEGMENTS][N_SUMS]
-        cdef double whole[N_SUMS]
-        cdef double match, energy, gain, squares = 1
-        cdef int strip, segment, k
-        memset(whole, 0, sizeof(whole))
+    cdef Match refine(self, Features template, Features frame, Match rigid) noexcept nogil:
+        """The best smooth field near `rigid`, or `rigid` itself if the frame shows no bends."""
+        cdef Offset path[MAX_STRIPS]
+        cdef int strip
+        if not self.bending.is_suspected(rigid):
+            return rigid
         for strip in range(self.strips):
-            self.sum_strip(template, r, strip, sums)
-            match = energy = 0
-            for segment in range(self.segments):
-                match, energy = match + sums[segment][<int>TF], energy + sums[segment][<int>TT]
-                squares += sums[segment][<int>TF] ** 2
-                for k in range(N_SUMS):
-                    whole[k] += sums[segment][k]
-            gain = max(match, 0) / max(energy, 1)
-            for segment in range(self.segments):
-                self.blocks[strip][segment] = block_of(
-                    sums[segment], gain, r.unit, r.field[strip * r.segments + segment]
-                )
-        self.correlation = max(whole[<int>TF], 0) / sqrt(max(whole[<int>TT] * whole[<int>FF], 1))
-        self.overlap, self.witnesses = whole[<int>COUNT], whole[<int>TF] ** 2 / squares
+            path[strip] = rigid.shift
+        cdef Match match = self.converge(template, frame, path)
+        return match if self.bending.is_shown(self.fit.evidence if match.found else 0) else rigid
 
-    cdef void sum_strip(
-        self, const int16_t* template, Resampler* r, int strip, double[MAX_SEGMENTS][N_SUMS] sums
-    ) noexcept nogil:
-        cdef int height = r.frame.height, width = r.frame.width, edge = MARGIN + 1, left = edge, n, y, x, k
-        cdef int top = max(part_start(strip, self.strips, height), edge)
-        cdef int bottom = min(part_start(strip + 1, self.strips, height), height - edge)
-        cdef int segment = 0, stop = part_start(1, self.segments, width)
-        cdef float columns[N_SUMS][CHUNK]
-        memset(sums, 0, self.segments * sizeof(sums[0]))
-        for y in range(top, bottom):
-            resample_row(r, y, &self.moved[y - top, 0])
-        while left < width - edge:
-            n = min(width - edge - left, <int>CHUNK)
-            for k in range(N_SUMS):
-                memset(columns[k], 0, n * sizeof(float))
-            for y in range(top, bottom):
-                add_products(template + y * width + left, width, &self.moved[y - top, left], n, columns)
-            for x in range(n):
-                if left + x == stop:
-                    segment += 1
-                    stop = part_start(segment + 1, self.segments, width)
-                for k in range(N_SUMS):
-                    sums[segment][k] += columns[k][x]
-            left += n
+    cdef Match trace(self, Features template, Features frame, Offset centre) noexcept nogil:
+        """The best smooth field along a path that is searched for, strip by strip, around `centre`."""
+        cdef Pair pair = pair_of(template.coarse, frame.coarse)
+        cdef Offset path[MAX_STRIPS]
+        cdef int step = 2 * frame.step
+        halve(frame.fine, frame.coarse)
+        trace_path(&pair, lrint(centre.y / step) - PATH_RADIUS, lrint(centre.x / step) - PATH_RADIUS, step,
+                   self.scores, path)
+        return self.converge(template, frame, path)
 
-    cdef void assemble(self) noexcept nogil:
-        """The normal equations. Modes are products, so each strip is first summed along its segments."""
-        cdef Block pairs[MAX_ACROSS][MAX_ACROSS]
-        cdef Block* sums
-        cdef double weight
-        cdef int strip, segment, j, k, m, n
-        memset(self.system, 0, sizeof(self.system))
-        for strip in range(self.strips):
-            memset(pairs, 0, sizeof(pairs))
-            for j in range(self.across.shape[0]):
-                for k in range(j + 1):
-                    for segment in range(self.segments):
-                        weight = self.across[j, segment] * self.across[k, segment]
-                        add_block(&pairs[j][k], weight, &self.blocks[strip][segment])
-                    pairs[k][j] = pairs[j][k]
-            for m in range(self.n // 2):
-                sums = &pairs[self.profile[m]][0]  # profile 0 is 1 throughout
-                self.system[2 * m][self.n] += self.down[m, strip] * sums.y
-                self.system[2 * m + 1][self.n] += self.down[m, strip] * sums.x
-                for n in range(m, self.n // 2):
-                    sums = &pairs[self.profile[m]][self.profile[n]]
-                    weight = self.down[m, strip] * self.down[n, strip]
-                    self.system[2 * m][2 * n] += weight * sums.yy
-                    self.system[2 * m][2 * n + 1] += weight * sums.xy
-                    self.system[2 * m + 1][2 * n] += weight * sums.xy
-                    self.system[2 * m + 1][2 * n + 1] += weight * sums.xx
-
-    cdef bint choose(self, Offset* field) noexcept nogil:
-        """Replace `field` by the fit under the best scale. False if the blocks do not even fix a shift."""
-        cdef Offset fitted[MAX_STRIPS * MAX_SEGMENTS]
-        cdef int count = self.strips * self.segments, last = self.n - 1, k
-        cdef double noise = self.noise_about(field), rigid, likelihood
-        cdef double spare = 1 - self.n / (2 * self.witnesses), loosest = self.scales[self.scales.shape[0] - 1]
-        if not (spare > 0 and noise > 0 and self.solve(loosest, noise) > -INFINITY):
-            return False
-        self.evaluate(fitted)
-        noise = self.noise_about(fitted) / spare
-        rigid, self.evidence = self.solve(self.scales[0], noise), -INFINITY
-        for k in range(1, self.scales.shape[0]):
-            likelihood = self.solve(self.scales[k], noise)
-            if not likelihood - rigid > self.evidence:
-                break
-            self.evidence = likelihood - rigid
-            self.evaluate(fitted)
-            self.shift = self.solution[last - 1], self.solution[last]
-            self.error = sqrt(noise) / self.factor[last - 1][last - 1], sqrt(noise) / self.factor[last][last]
-        self.change = 0
+    cdef Match converge(self, Features template, Features frame, Offset* path) noexcept nogil:
+        cdef Offset* field = self.fields[self.turn]
+        cdef int k, _step, count = self.strips * self.segments
+        self.turn = (self.turn + 1) % FITS_PER_FRAME
         for k in range(count):
-            self.change += (fitted[k].y - field[k].y) ** 2 + (fitted[k].x - field[k].x) ** 2
-            field[k] = fitted[k]
-        self.change = sqrt(self.change / count)
-        return fabs(self.evidence) < INFINITY
-
-    cdef double noise_about(self, const Offset* field) noexcept nogil:
-        """The blocks' scatter. An active cell misleads neighbours alike, so their products count too."""
-        cdef Offset misses[MAX_STRIPS][MAX_SEGMENTS]
-        cdef Offset u, miss
-        cdef Block* b
-        cdef double own = 0, shared = 0, weight = 0
-        cdef int strip, segment
-        for strip in range(self.strips):
-            for segment in range(self.segments):
-                b, u = &self.blocks[strip][segment], field[strip * self.segments + segment]
-                miss = Offset(b.y - b.yy * u.y - b.xy * u.x, b.x - b.xy * u.y - b.xx * u.x)
-                misses[strip][segment] = miss
-                own, weight = own + inner(miss, miss), weight + b.yy + b.xx
-                if strip:
-                    shared += inner(miss, misses[strip - 1][segment])
-                if segment:
-                    shared += inner(miss, misses[strip][segment - 1])
-        return (own + 2 * max(shared, 0)) / weight
-
-    cdef double solve(self, double scale, double noise) noexcept nogil:
-        """By Cholesky's method. Returns the log of the marginal likelihood, apart from a constant."""
-        cdef double row[MAX_UNKNOWNS + 1]
-        cdef double ridge, weight, explained = 0, shrinkage = 1
-        cdef int n = self.n, i, j, k
-        for i in range(n):
-            memcpy(row, self.system[i], sizeof(row))
-            ridge = noise / (scale * self.sizes[i // 2]) ** 2
-            row[i] += ridge
-            for k in range(i):
-                weight = self.factor[k][i]
-                for j in range(i, n + 1):
-                    row[j] -= weight * self.factor[k][j]
-            if not row[i] > 0:
-                return -INFINITY
-            weight = 1 / sqrt(row[i])
-            for j in range(i, n + 1):
-                self.factor[i][j] = weight * row[j]
-            explained += self.factor[i][n] ** 2
-            shrinkage *= (ridge or noise) / row[i]
-        for i in range(n - 1, -1, -1):
-            weight = self.factor[i][n]
-            for j in range(n - 1, i, -1):
-                weight -= self.factor[i][j] * self.solution[j]
-            self.solution[i] = weight / self.factor[i][i]
-        return (explained / noise + log(shrinkage)) / 2
-
-    cdef void evaluate(self, Offset* field) noexcept nogil:
-        cdef int strip, segment, m
-        cdef double y, x
-        memset(field, 0, self.strips * self.segments * sizeof(Offset))
-        for strip in range(self.strips):
-            for m in range(self.n // 2):
-                y = self.down[m, strip] * self.solution[2 * m]
-                x = self.down[m, strip] * self.solution[2 * m + 1]
-                for segment in range(self.segments):
-                    field[segment].y += y * self.across[self.profile[m], segment]
-                    field[segment].x += x * self.across[self.profile[m], segment]
-            field += self.segments
-
-
-cdef inline double inner(Offset a, Offset b) noexcept nogil:
-    return a.y * b.y + a.x * b.x
-
-
-cdef inline Block block_of(const double* sums, double gain, double per_pixel, Offset at) noexcept nogil:
-    """`gain` is how much of the template the block's strip shows, so a strip that is lost has no say."""
-    cdef double slope = gain * per_pixel * SLOPE_PER_DIFFERENCE
-    cdef Block b = Block(slope**2 * sums[<int>YY], slope**2 * sums[<int>XX], slope**2 * sums[<int>XY], 0, 0)
-    b.y = b.yy * at.y + b.xy * at.x - slope * (sums[<int>YF] - gain * sums[<int>YT])
-    b.x = b.xy * at.y + b.xx * at.x - slope * (sums[<int>XF] - gain * sums[<int>XT])
-    return b
-
-
-cdef inline void add_block(Block* total, double weight, const Block* b) noexcept nogil:
-    total.yy += weight * b.yy
-    total.xx += weight * b.xx
-    total.xy += weight * b.xy
-    total.y += weight * b.y
-    total.x += weight * b.x
+            field[k] = path[k // self.segments]
+        for _step in range(MOST_STEPS):
+            if not self.fit.improve(&template.fine[0, 0], frame.frame, frame.step, field):
+                return NO_MATCH
+            if self.fit.change < CONVERGED or self.fit.evidence < 0:
+                break
+        for k in range(count):
+            field[k] = minus(field[k], self.fit.shift)
+        return Match(self.fit.shift, self.fit.error, self.fit.correlation,
+                     significance_of(self.fit.correlation, self.fit.overlap), field, True)

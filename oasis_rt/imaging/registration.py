@@ -8,19 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
-from oasis_rt.imaging import _registration as kernel
-from oasis_rt.imaging._evidence import Brightening
-from oasis_rt.imaging._matching import (
-    ORIGIN,
-    SMALLEST_GRID,
-    UNMOVED,
-    Field,
-    Shift,
-    binned_shape,
-)
-from oasis_rt.imaging._shading import Shading
-from oasis_rt.imaging._template import RunningMean, shows_only_the_sensor
-from oasis_rt.imaging._tracker import Tracker
+from oasis_rt._planes import planes
+from oasis_rt.imaging._opening import Brightening, shows_only_the_sensor
+from oasis_rt.imaging._registration import RunningMean, Shading, Source, Tracker, binned_shape
+from oasis_rt.imaging._rim import Rim
+
+SMALLEST_GRID = 24  # bins a side; a smaller frame holds too little to register
 
 _NATIVE_TYPES = frozenset(map(np.dtype, ("uint8", "int16", "uint16", "int32", "float32", "float64")))
 _LOST_SECONDS = 2.0  # before a warning
@@ -35,18 +28,23 @@ _FEATURELESS = "the stored template shows too little to be found: the cells are 
 
 
 class Alignment(NamedTuple):
-    shift: Shift  # raw pixels (down, right) that the tissue has moved; if not ok, the last known
+    shift: tuple[
+        float, float
+    ]  # raw pixels (down, right) that the tissue has moved; if not ok, the last known
     quality: float  # correlation with the template, 0 to 1; NaN if motion correction is off
     ok: bool
 
 
-_UNMEASURED = Alignment(ORIGIN, math.nan, True)
+_UNMEASURED = Alignment((0.0, 0.0), math.nan, True)
 
 
 def check_frame(
     frame: ArrayLike, shape: tuple[int, ...] | None = None, *, name: str = "frame"
 ) -> NDArray[Any]:
     """Return `frame` in a layout and type that the kernels take, copying it only if it must."""
+    is_ready = type(frame) is np.ndarray and frame.shape == shape and frame.dtype in _NATIVE_TYPES
+    if is_ready and (flags := frame.flags).c_contiguous and flags.aligned:  # type: ignore[union-attr]
+        return frame  # type: ignore[return-value]
     try:
         array = np.asarray(frame)
     except ValueError as error:
@@ -97,18 +95,17 @@ class Registration:
         rows, columns = (_checks.whole("frame_shape", size, minimum=1) for size in frame_shape)
         self.frame_shape = (rows, columns)
         self.binning = _checks.whole("binning", binning, minimum=1)
-        self.image = np.full(binned_shape(self.frame_shape, self.binning), np.nan, np.float32)
+        (self.image,) = planes(1, binned_shape(self.frame_shape, self.binning))
+        self.image[:] = np.nan
         self._frame_rate = _checks.positive("frame_rate", frame_rate)
         self._diameter = _checks.positive("cell_diameter", cell_diameter)
         stored = None if template is None else check_frame(template, self.frame_shape, name="template")
-        self._extents = np.empty((rows, 2))
-        source = None if stored is None else self._without_padding(stored)
-        self._mean = RunningMean(self.frame_shape, self._frame_rate)
-        self._tracker: Tracker | None = None
-        if enabled and min(self.frame_shape) >= SMALLEST_GRID:
-            self._tracker = Tracker(self.frame_shape, self._diameter, self._frame_rate, source)
-        self._shading = Shading(self.frame_shape, self.binning, self._diameter, self._frame_rate)
-        self._unlearnt: tuple[kernel.Source, Field] | None = None
+        self._enabled = enabled and min(self.frame_shape) >= SMALLEST_GRID
+        self._source = Source(rows)
+        if stored is not None:
+            self._source.take(stored)
+        self._start(None if stored is None else self._source)
+        self._is_unlearnt = False
         self._brightening = Brightening(max(round(_OPENING_SECONDS * frame_rate), 3))
         self._stored_is_featureless = stored is not None and shows_only_the_sensor(stored)
         self._warned = False
@@ -116,62 +113,76 @@ class Registration:
     @property
     def has_structure(self) -> bool:
         """Whether frames match their mean. If not, `mean_image` is of no use as a later `template`."""
-        return self._tracker is not None and self._tracker.history.has_structure
+        return self._tracker is not None and self._tracker.has_structure
 
     def align(self, frame: ArrayLike) -> Alignment:
         """Overwrite `image` with the registered, binned frame: NaN where out of view or unusable."""
-        source = self._without_padding(check_frame(frame, self.frame_shape))
-        self._unlearnt = None
-        alignment = _UNMEASURED if self._tracker is None else self._track(self._tracker, source)
-        field = UNMOVED if self._tracker is None else self._tracker.field
-        self._shading.render(source, field, self.image)
-        if alignment.ok:
-            self._unlearnt = source, field
+        self._is_unlearnt = False
+        self._source.take(check_frame(frame, self.frame_shape))
+        if self._tracker is None:
+            self._shading.render(self._source)
+            alignment = _UNMEASURED
+        else:
+            alignment = self._track(self._tracker)
+        self._is_unlearnt = alignment.ok
         return alignment
 
     def learn(self) -> None:
         """Fold the frame just aligned into the template. Does nothing if it was not ok, or is already in."""
-        if self._unlearnt is None:
+        if not self._is_unlearnt:
             return
         if not self._brightening.undecided:
-            self._mean.fold(*self._unlearnt)
-            self._shading.learn(*self._unlearnt, self.image)
-        self._unlearnt = None
+            self._mean.fold(self._source)
+            self._shading.learn(self._source)
+        self._is_unlearnt = False
+        self._source.release()
         if self._tracker is not None:
             self._tracker.learn()
 
     def mean_image(self) -> NDArray[np.float32] | None:
         """A copy of the full-resolution registered mean, or None before any frame. Safe from any thread."""
-        return self._mean.snapshot()
+        mean = self._mean
+        if not mean.n_frames:
+            return None
+        image = mean.pixels.copy()
+        unseen = np.isnan(image)
+        if unseen.all():
+            return None
+        if unseen.any():
+            image[unseen] = image.mean(where=~unseen, dtype=np.float64)
+        return image
 
-    def _without_padding(self, image: NDArray[Any]) -> kernel.Source:
-        source = kernel.Source(image)
-        source.leave_out_padding(self._extents)
-        return source
+    def _start(self, stored: Source | None) -> None:
+        shape, rate, diameter = self.frame_shape, self._frame_rate, self._diameter
+        self._mean = RunningMean(shape, rate)
+        self._shading = Shading(self.image, shape, self.binning, diameter, rate)
+        self._tracker = None
+        if self._enabled:
+            self._tracker = Tracker(
+                shape, diameter, rate, stored, lambda grid, step: Rim(grid, diameter / step)
+            )
 
-    def _track(self, tracker: Tracker, frame: kernel.Source) -> Alignment:
-        ok = tracker.track(frame)
+    def _track(self, tracker: Tracker) -> Alignment:
+        ok = tracker.track(self._source, self._shading)
         unmatched = tracker.awaits_stored_field and tracker.frames_lost >= _UNMATCHED_FRAMES
         if unmatched and self._stored_is_featureless:
             self._warn_once(_FEATURELESS)
-            return self._start_again(frame)
-        if not tracker.is_stored and self._shutter_has_opened(tracker.contrast, ok=ok):
-            return self._start_again(frame)
-        lost = not tracker.awaits_stored_field and tracker.frames_lost > _LOST_SECONDS * self._frame_rate
-        if unmatched or lost:
-            self._warn_once(_UNMATCHED if unmatched else _LOST)
-        elif ok:
+            return self._start_again()
+        has_brightened = not tracker.is_stored and self._brightening.has_lasted(tracker.contrast, ok)
+        if has_brightened and shows_only_the_sensor(self._mean.pixels):
+            return self._start_again()
+        if ok:
             self._warned = False
-        return Alignment(tracker.shift, tracker.match.correlation, ok)
+        elif unmatched:
+            self._warn_once(_UNMATCHED)
+        elif not tracker.awaits_stored_field and tracker.frames_lost > _LOST_SECONDS * self._frame_rate:
+            self._warn_once(_LOST)
+        return Alignment(tracker.shift, tracker.correlation, ok)
 
-    def _shutter_has_opened(self, contrast: float, *, ok: bool) -> bool:
-        return self._brightening.has_lasted(contrast, ok=ok) and shows_only_the_sensor(self._mean.pixels)
-
-    def _start_again(self, frame: kernel.Source) -> Alignment:
-        self._mean = RunningMean(self.frame_shape, self._frame_rate)
-        self._shading = Shading(self.frame_shape, self.binning, self._diameter, self._frame_rate)
-        self._tracker = Tracker(self.frame_shape, self._diameter, self._frame_rate, None)
-        return Alignment(ORIGIN, 0.0, self._tracker.track(frame))
+    def _start_again(self) -> Alignment:
+        self._start(None)
+        assert self._tracker is not None
+        return Alignment((0.0, 0.0), 0.0, self._tracker.track(self._source, self._shading))
 
     def _warn_once(self, message: str) -> None:
         if not self._warned:

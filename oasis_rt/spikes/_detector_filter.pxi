@@ -178,7 +178,8 @@ cdef Inlined decide(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
     """
     cdef Py_ssize_t j
     cdef double p_active, newest, older, p_unanswered, before, tolerated, against, per_noise, rise, undone
-    cdef bint asks
+    cdef double rest, certain  # chances: that it is no glitch, and what is all but certain then
+    cdef bint stands_out, asks
     for j in range(LANES):
         d.p_active[j] = p_active = f.active.chance[j] + f.spike.chance[j]
         store(&d.quiet, j, load(&f.quiet.belief, j))
@@ -198,14 +199,17 @@ cdef Inlined decide(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
         f.tolerated[j] = tolerated = m.false_chance + m.false_share * d.spike_chance[j]
         # Doubt about when a spike came never falls to the level that a strict setting demands, so
         # once a new spike is all but certain, only noise is left to be ruled out.
-        against = pick(p_unanswered > CERTAIN * m.stay_unanswered, f.quiet.chance[j], 1 - p_unanswered)
-        asks = (
+        rest = 1 - f.glitch[j]
+        certain = CERTAIN * m.stay_unanswered * rest
+        against = pick(p_unanswered > certain, f.quiet.chance[j], rest - p_unanswered)
+        stands_out = (
             (p_unanswered * tolerated > against * f.spike_chance[j])
-            & (p_unanswered * m.false_chance > f.glitch[j] * f.spike_chance[j])
             & (f.quiet.error[j] > 0)
             & (min(rise, d.active.calcium[j] - before) > 0)
         )
-        f.fired[j] = pick(asks, 1, 0)
+        asks = stands_out & (p_unanswered * m.false_chance > f.glitch[j] * f.spike_chance[j])
+        f.fired[j] = pick(asks, 1, d.held[j] * f.lasts[j] * f.taken[j])
+        d.held[j] = pick(stands_out, 1 - f.fired[j], 0)
         f.amplitude[j] = (d.active.calcium[j] - before) * per_noise
         f.spikes[j] = p_active * max(rise, 0.0) * per_noise
         f.scaled_calcium[j] = pick(f.taken[j] != 0, max(mean_calcium(d, j), 0.0) * per_noise, NAN)

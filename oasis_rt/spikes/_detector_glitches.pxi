@@ -20,6 +20,7 @@ cdef Inlined count_glitches(DetectorBlock* d, Frame* f, const Model* m) noexcept
             & is_present(f.sample[j])
             & ((leap < 0) | (trace * (trace - 2 * left) > 2 * GLITCH_EVIDENCE * f.variance[j]))
         )
+        f.lasts[j] = pick((leap > 0) & (2 * left > leap), 1, 0)
         f.after_glitch[j] = pick(glitch, 1, 0)
         d.last_level[j] = pick(glitch, d.without_leap[j] - f.baseline[j], d.last_level[j])
 

@@ -93,6 +93,7 @@ cdef struct DetectorBlock:
 
     Lanes leap  # the last sample minus its prediction; 0 if that was not used
     Lanes without_leap  # what the next sample would be if that was a glitch
+    Lanes held  # flag: the last sample would have fired, but that it could have been a glitch
     Lanes glitches  # a fading count
     Lanes glitch_frames  # in which they were counted
 
@@ -132,6 +133,7 @@ cdef struct Frame:  # what the stages of one step hand on; flags are 0 or 1
     Lanes lost  # flag: the filter must start again from this sample
     Lanes glitch_chance  # before the sample
     Lanes glitch  # the chance of one given the sample: what the three accounts leave over
+    Lanes lasts  # flag: the sample keeps most of the leap of the one before it
     Lanes after_glitch  # flag: the sample shows that the one before it was a glitch
     Lanes tolerated  # the chance of a false trigger
     Lanes fired

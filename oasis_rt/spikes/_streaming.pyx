@@ -1,4 +1,5 @@
 # build: avx2
+# build: avx512
 """Kernels that advance every neuron by one sample. They trust their arguments and allocate nothing.
 
 State is an array (blocks, fields, LANES): neuron i is lane `i % LANES` of block `i // LANES`. A block

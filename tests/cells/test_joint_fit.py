@@ -28,13 +28,13 @@ def joint_fit(image, cells):
     grid.baseline[:], grid.unit = 0, 1
     for slot, cell in enumerate(cells):
         footprints.put(slot, cell, np.zeros_like(cell), 0, 0)
-    demixer = Demixer(footprints, blob_width=1, margin=DIAMETER, max_patches=0, threads=1)
+    demixer = Demixer(footprints, blob_width=1, margin=DIAMETER, max_patches=0, threads=1, cells_dim=True)
     demixer.weigh(penalty=3, relaxed_penalty=1, gamma=1, tolerance=0.01)
-    demixer.is_cell[:] = True
-    grid.measure(image.astype(np.float32))
+    footprints.is_cell[:] = True
+    grid.measure(image.astype(np.float32), demixer.residual)
     demixer.begin(grid.signal, grid.precision)
     for _ in range(30):
-        grid.refit(demixer.residual, 1)
+        grid.refit(demixer.residual)
         demixer.refit()
     return demixer.traces
 

@@ -26,16 +26,17 @@ def test_threads_do_not_change_the_results(movie):
     np.testing.assert_array_equal(everything(Run(movie)), everything(Run(movie, threads=2)))
 
 
-def test_the_plain_kernels_give_the_same_results(movie, tmp_path):
+@pytest.mark.parametrize(("limit", "excluded"), [("plain", "_avx"), ("avx2", "_avx512")])
+def test_narrower_kernels_give_the_same_results(movie, tmp_path, limit, excluded):
     np.save(tmp_path / "movie.npy", movie)
     script = (
         "import numpy as np, oasis_rt as rt, oasis_rt.cells._seudo as kernel\n"
-        "assert '_avx2' not in kernel.__file__\n"
+        f"assert {excluded!r} not in kernel.__file__\n"
         "pipeline = rt.Pipeline(frame_rate=30, cell_diameter=10)\n"
         "np.save('plain', np.concatenate([pipeline.process(f).fluorescence for f in np.load('movie.npy')]))"
     )
     subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"OASIS_RT_SIMD": "plain"}, check=True
+        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"OASIS_RT_SIMD": limit}, check=True
     )
     here = np.concatenate([result.fluorescence for result in Run(movie).results])
     assert here.size > 1000

@@ -33,9 +33,7 @@ def fitted(footprints, image, precision, *, penalty, gamma=0.0, max_patches=16):
     demixer = Demixer(bank, blob_width=BLOB_WIDTH, margin=24, max_patches=max_patches, threads=1)
     demixer.weigh(penalty=penalty, relaxed_penalty=penalty, gamma=gamma, tolerance=0.02)
     demixer.begin(image.reshape(SHAPE).astype(np.float32), precision)
-    demixer.catch_up()
     demixer.refit()
-    demixer.score()
     demixer.solve_patches()
     return demixer
 

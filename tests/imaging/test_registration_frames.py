@@ -41,9 +41,7 @@ def test_resampling_matches_its_definition(dtype):
         shift = rng.choice([0, 0.3, 3, 60], 2) * rng.uniform(-1, 1, 2)
         shift = np.round(2 * shift) / 2 if rng.random() < 0.3 else shift
         expected = binned_by_definition(frame, binning, shift)
-        image = np.zeros(expected.shape, np.float32)
-        scratch = np.empty((2, shape[1]), np.float32)
-        kernel.resample(kernel.Source(frame), binning, shift.reshape(1, 1, 2), image, scratch)
+        image = kernel.resampled(frame, binning, shift.reshape(1, 1, 2))
         np.testing.assert_allclose(image, expected, atol=1e-6 * limits.max)
 
 
@@ -52,10 +50,7 @@ def test_each_segment_of_a_row_is_resampled_at_its_own_offset(binning):
     rng = np.random.default_rng(binning)
     frame = rng.integers(0, 1000, (48, 72)).astype(np.uint16)
     top, bottom = rng.uniform(-1, 1, (2, 4, 2)) + 3 * np.arange(-2, 2)[:, None]
-    image = np.zeros((48 // binning, 72 // binning), np.float32)
-    kernel.resample(
-        kernel.Source(frame), binning, np.array([top, bottom]), image, np.empty((2, 72), np.float32)
-    )
+    image = kernel.resampled(frame, binning, np.array([top, bottom]))
     for row, segment in np.ndindex(len(image), 4):
         shift = (top + (bottom - top) * ((row + 0.5) / len(image) * 2 - 0.5))[segment]
         expected = np.split(binned_by_definition(frame, binning, shift)[row], 4)[segment]

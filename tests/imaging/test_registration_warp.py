@@ -67,7 +67,7 @@ def test_rigid_motion_is_corrected_rigidly():
     registration = registration_for(SHAPE)
     for shift in tissue.wander(200):
         run(registration, [tissue.frame(shift)])
-        assert registration._tracker.match.bends is None
+        assert registration._source.shifts.shape == (1, 1, 2)
 
 
 def assert_left_alone(frames, **settings):

@@ -218,6 +218,12 @@ def test_among_known_glitches_a_bright_frame_does_not_fire_and_a_spike_does(trig
     assert estimate[:, glitches[600:]].max() < 2
 
 
+def test_known_glitches_do_not_deafen_a_strict_detector():
+    traces = regular(16, size=20) + 15 * (np.arange(1800) % 75 == 10)
+    fired = fire(rt.SpikeDetector(16, frame_rate=30, false_triggers_per_minute=0.002), traces)
+    assert np.roll(fired, -1, axis=1)[:, 600:][:, SPIKES[600:]].mean() > 0.95
+
+
 @pytest.mark.parametrize(("trigger", "most"), [("kalman", 1.5), ("oasis", 4)])
 def test_heavy_tailed_noise_seldom_fires(trigger, most):
     traces = np.random.default_rng(0).standard_t(3, (32, 5400))

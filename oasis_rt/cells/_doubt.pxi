@@ -1,0 +1,75 @@
+# A cell whose rise could have come from its surroundings waits, and fires only if the rise outgrows them.
+
+cdef double PATIENCE_S = 0.2  # after which an answer would be too late
+cdef float NEGLIGIBLE = 0.5  # noise units of doubt, which the detector's own threshold covers
+cdef float MARGIN = 2  # noise units by which a rise must exceed any more
+
+# The share of others' light on a cell that its trace may have taken. A dendrite or a candidate is far
+# less well known than a cell.
+cdef float OF_CELLS = 0.1, OF_OTHERS = 1, OF_GLOW = 0.08
+
+# What the fit leaves, in standard deviations of a blob's score, and how much of it a trace may have taken.
+cdef float CHANCE_CLUTTER = 1.3, OF_CLUTTER = 2  # the variance around a cell that noise seldom exceeds
+cdef float CHANCE_PEAK = 1.8, OF_PEAK = 2  # the highest score on a cell that noise usually gives
+cdef float SEUDO_PEAK = 3.3  # SEUDO removes what is brighter
+
+cdef float OF_NOISE = 3  # standard deviations of the noise that a trace gains from missing bins or more light
+cdef float OF_FALLS = 2.2  # a rise that mirrors them, over the root mean square of recent falls
+
+
+cdef struct Glow:  # the background's light on a source, in noise units
+    float local
+    float wide  # if it were as bright there as over the whole field
+
+
+cdef Glow glow_on(Place* place, Backdrop backdrop, bint averaged) noexcept nogil:
+    """What the last image added to the running average, or else that average."""
+    cdef int y = <int>(place.row + HALF), x = <int>(place.column + HALF)
+    cdef float scale = place.mass * backdrop.per_noise(y, x)
+    cdef float wide = backdrop.mean_brightness if averaged else backdrop.brightness - backdrop.mean_brightness
+    return Glow(scale * backdrop.glow(y, x, averaged), scale * wide)
+
+
+cdef class Doubt:
+    cdef Seudo seudo
+    cdef Backdrop backdrop
+    cdef Falls falls
+    cdef long long[::1] waits_until  # by slot: the last frame on which it may fire
+    cdef int patience
+
+    def __init__(self, Seudo seudo, Backdrop backdrop, double frame_rate):
+        self.seudo, self.backdrop, self.falls = seudo, backdrop, Falls(seudo.footprints.capacity, frame_rate)
+        self.patience = max(1, round(PATIENCE_S * frame_rate) - 1)
+        self.waits_until = np.full(seudo.footprints.capacity, -1, np.longlong)
+
+    cdef void learn(self, long long frame) noexcept nogil:
+        cdef float scale = self.backdrop.scale / self.seudo.noise
+        self.falls.record(self.seudo.scene.n_slots, &self.seudo._amplitudes[0], scale, frame)
+
+    cdef inline bint lets_fire(self, int slot, bint chosen, long long frame) noexcept nogil:
+        """Whether a cell fires on this frame, given whether the detector chose it."""
+        if not chosen and self.waits_until[slot] < frame:
+            return False
+        cdef float doubt = self.measure(slot)
+        cdef float rise = (self.seudo._traces[slot] - self.seudo._recent[slot]) / self.seudo.noise
+        if rise - doubt > MARGIN or (chosen and doubt < NEGLIGIBLE):
+            self.waits_until[slot] = -1
+            return True
+        if chosen:
+            self.waits_until[slot] = frame + self.patience
+        return False
+
+    cdef float measure(self, int slot) noexcept nogil:
+        """In noise units. Only dark clutter counts: what is bright may be an unknown neighbour."""
+        cdef float noise = self.seudo.noise
+        cdef Glow glow = glow_on(&self.seudo.footprints._places[slot], self.backdrop, False)
+        cdef float hidden = 1 / clamp(self.seudo.scene.footprints[slot].visible, 0.01, 1) - 1
+        return sqrtf(
+            squared(self.seudo.crosstalk(slot, OF_CELLS, OF_OTHERS) / noise)
+            + squared(OF_GLOW * larger(fabsf(glow.local), glow.wide) / noise)
+            + squared(self.backdrop.unsteadiness * larger(self.seudo._recent[slot], 0) / noise)
+            + squared(OF_NOISE) * (hidden + self.backdrop.extra_variance)
+            + squared(OF_FALLS) * self.falls.excess(slot)
+            + squared(OF_CLUTTER) * larger(self.seudo.clutter(slot, 0) / squared(noise) - CHANCE_CLUTTER, 0)
+            + squared(OF_PEAK * larger(smaller(self.seudo.peak(slot) / noise, SEUDO_PEAK) - CHANCE_PEAK, 0))
+        )

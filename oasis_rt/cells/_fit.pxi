@@ -1,0 +1,127 @@
+# The sources' side of the joint fit of a frame; `imaging` has the background's.
+
+cdef float LEAST_STEP = 0.06  # in gain; neuropil does as much all the time, and so small a step fires no cell
+cdef float REST_ERROR = 0.15  # of a cell's resting light, as it is read from the baseline
+cdef float LEAST_SAVING = 8  # in squared standard deviations
+cdef float OUTLIER = 2.5  # standard deviations
+
+
+cdef class SourceFit(Sources):
+    cdef Seudo seudo
+    cdef Backdrop backdrop
+    cdef Doubt doubt
+    cdef float[::1] rest  # by slot: a cell's resting light, or 0 unless it shows above the noise
+    cdef float[::1] rises, rests  # of those cells, each over its own error
+
+    def __init__(self, Footprints footprints, Backdrop backdrop, *, double cell_diameter, double frame_rate,
+                 int threads):
+        self.seudo = Seudo(footprints, cell_diameter=cell_diameter, least_noise=1, images_per_s=frame_rate,
+                           threads=threads, cells_dim=True)
+        self.backdrop, self.residual = backdrop, self.seudo._residual
+        self.doubt = Doubt(self.seudo, backdrop, frame_rate)
+        self.rest, self.rises, self.rests = np.zeros((3, footprints.capacity), np.float32)
+
+    def solve_patches(self):
+        with nogil:
+            self.seudo.set_aside_strangers()
+
+    def traces(self, slots):
+        result = np.empty(len(slots))
+        cdef double* out = <double*>data_of(result)
+        cdef Py_ssize_t* slot = <Py_ssize_t*>data_of(slots)
+        cdef double scale = <double>self.backdrop.scale / self.seudo.noise
+        cdef Py_ssize_t i
+        for i in range(len(slots)):
+            out[i] = scale * self.seudo._traces[slot[i]]
+        return result
+
+    def confirm(self, fired, slots, long long frame):
+        cdef unsigned char* flags = <unsigned char*>data_of(fired)
+        cdef Py_ssize_t* slot = <Py_ssize_t*>data_of(slots)
+        cdef Py_ssize_t i, n = len(slots)
+        with nogil:
+            for i in range(n):
+                flags[i] = self.doubt.lets_fire(slot[i], flags[i], frame)
+
+    def resting_light(self, slots, baseline):
+        result = np.full((2, len(slots)), np.nan)
+        cdef double* out = <double*>data_of(result)
+        cdef Py_ssize_t* slot = <Py_ssize_t*>data_of(slots)
+        cdef float* levels = start_of(baseline)
+        cdef Py_ssize_t i, n = len(slots)
+        cdef Resting resting
+        for i in range(n):
+            if self.seudo.scene.footprints[slot[i]].support.height:
+                resting = resting_light(&self.seudo.scene.footprints[slot[i]], levels,
+                                        self.backdrop.precision_bins, self.seudo.footprints.width)
+                out[i], out[n + i] = resting.level, resting.unit * self.seudo.noise
+        return result
+
+    def learn(self, long long frame):
+        with nogil:
+            self.seudo.remember(self.backdrop.smoothing)
+            self.doubt.learn(frame)
+            self.seudo.learn_noise()
+
+    cdef void begin(self, View view) noexcept nogil:
+        self.seudo.subtract_last_fit(view)
+
+    cdef void catch_up(self) noexcept nogil:
+        self.seudo.follow_clear_changes()
+
+    cdef void refit(self) noexcept nogil:
+        self.seudo.fit_least_squares()
+
+    cdef void forget(self) noexcept nogil:
+        memcpy(&self.seudo._amplitudes[0], &self.seudo._recent[0], self.seudo.scene.n_slots * sizeof(float))
+
+    cdef void take_out_rest(self, float* detail) noexcept nogil:
+        cdef int slot, _sweep, n = self.seudo.footprints.n_slots, width = self.seudo.footprints.width
+        cdef Footprint* f
+        cdef float step
+        memset(&self.rest[0], 0, n * sizeof(float))
+        for _sweep in range(3):
+            for slot in range(n):
+                f = &self.seudo.scene.footprints[slot]
+                if self.seudo.footprints._is_cell[slot] and f.visible >= LEAST_VISIBLE:
+                    step = larger(project(f, detail, width) / f.visible, -self.rest[slot])
+                    paint(f, detail, width, -step)
+                    self.rest[slot] += step
+        for slot in range(n):
+            self.rest[slot] *= self.rest[slot] > self.seudo.noise
+
+    cdef float agreed_step(self, float likely) noexcept nogil:
+        """Cells that fire together each rise by their own amount, which no step in gain explains."""
+        if fabsf(likely) < LEAST_STEP:
+            return 0
+        cdef int i, _round, n = self.list_rises(likely)
+        cdef double step = likely, pull, power, misfit, weight, before
+        for _round in range(2):
+            pull, power = 0, 1e-9
+            for i in range(n):
+                misfit = self.rises[i] - step * self.rests[i]
+                weight = self.rests[i] / (1 + squared(squared(misfit / OUTLIER)))
+                pull, power = pull + weight * misfit, power + weight * self.rests[i]
+            step += pull / power
+        step, before = clamp(step, likely / 2, 1.5 * likely), self.cost(n, 0)
+        return step if before - self.cost(n, step) > max(before / 2, LEAST_SAVING) else 0
+
+    cdef int list_rises(self, float likely) noexcept nogil:
+        cdef int slot, n = 0
+        cdef float recent, error
+        for slot in range(self.seudo.scene.n_slots):
+            if self.rest[slot]:
+                recent = self.seudo._recent[slot]  # a cell that is lit is decaying too, and tells little
+                error = REST_ERROR * fabsf(likely) * self.rest[slot] + larger(recent, 0) / 2
+                error = sqrtf(squared(self.seudo.noise) + squared(error))
+                self.rises[n] = or_zero(self.seudo._traces[slot] - recent) / error
+                self.rests[n] = self.rest[slot] / error
+                n += 1
+        return n
+
+    cdef double cost(self, int n, float step) noexcept nogil:
+        cdef int i
+        cdef double cost = 0
+        for i in range(n):
+            cost += smaller(squared(self.rises[i] - step * self.rests[i]), 9)
+        return cost

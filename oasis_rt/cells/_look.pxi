@@ -1,0 +1,95 @@
+# One look at the running average of the frames: what the known sources show in it, and what they leave.
+
+cdef float CROSSTALK = 0.3  # share of the light that overlapping sources put on one, by which it is in doubt
+
+
+cdef class Looks:
+    cdef readonly Ledger ledger
+    cdef readonly Credit credit
+    cdef readonly SpotFinder spots
+    cdef Seudo seudo, live
+    cdef Backdrop backdrop
+    cdef Footprints footprints
+    cdef float novelty  # the share of a look's evidence that the look before did not already hold
+
+    def __init__(self, SourceFit fit, *, double cell_diameter, double frame_rate, int period):
+        cdef double looks_per_s = frame_rate / period
+        self.live, self.backdrop, self.footprints = fit.seudo, fit.backdrop, fit.seudo.footprints
+        self.novelty = period * self.backdrop.smoothing / 2
+        self.seudo = Seudo(self.footprints, cell_diameter=cell_diameter, images_per_s=looks_per_s,
+                           least_noise=self.backdrop.smooth_noise, threads=self.live.threads, cells_dim=False)
+        self.ledger = Ledger(self.footprints.capacity)
+        self.credit = Credit(self.footprints, self.backdrop, cell_diameter=cell_diameter,
+                             novelty=self.novelty, looks_per_s=looks_per_s)
+        self.spots = SpotFinder(self.seudo.scores.shape, cell_diameter, round(looks_per_s / 3))
+
+    def demix(self):
+        cdef int slot, size = self.footprints.height * self.footprints.width
+        cdef View view = View(self.backdrop.smooth_bins, self.backdrop.precision_bins, NULL, 0)
+        with nogil:
+            for slot in range(self.footprints.n_slots):
+                self.credit.record_view(slot, self.footprints.slots[slot].visible)
+            memcpy(self.seudo._residual, self.backdrop.smooth_bins, size * sizeof(float))
+            self.seudo.subtract_last_fit(view)
+            self.seudo.fit_least_squares()
+            self.seudo.set_aside_strangers()
+            self.seudo.settle()
+            self.seudo.learn_noise()
+
+    def take_stock(self):
+        cdef int slot
+        with nogil:
+            self.ledger.record_look(&self.seudo._amplitudes[0], self.seudo.noise)
+            self.credit.begin_look(self.seudo.noise)
+            for slot in range(self.footprints.n_slots):
+                if self.ledger.evidence[slot] > 0:
+                    self.credit.record_look(slot, self.seudo._traces[slot], self.gather(slot))
+            self.spots.measure(self.seudo.scene.blobs.scores, self.seudo.noise)
+
+    cdef float gather(self, int slot) noexcept nogil:
+        """Add a lit source's light and evidence, against its own variance. Return one over that, or 0."""
+        cdef float noise = self.seudo.noise, lit = self.ledger.lit[slot]
+        if not lit:
+            return 0
+        cdef float variance = (larger(self.seudo.clutter(slot, 1) / (CHANCE_CLUTTER * noise * noise), 1)
+                               + squared(self.seudo.crosstalk(slot, CROSSTALK, CROSSTALK) / noise))
+        cdef float weight = self.novelty * lit / variance
+        self.ledger.evidence[slot] += weight * lit
+        gather_light(&self.footprints.slots[slot], self.seudo._residual, self.backdrop.precision_bins,
+                     self.footprints.width, self.seudo._amplitudes[slot], weight / noise)
+        return 1 / variance
+
+    def unexplained(self, int top, int left, int height, int width):
+        result = np.empty((height, width), np.float32)
+        cdef float* out = start_of(result)
+        cdef int y, x, at, n = height * width
+        cdef float mean = 0, dark = 0
+        for y in range(height):
+            for x in range(width):
+                at = (top + y) * self.footprints.width + left + x
+                out[y * width + x] = self.seudo._residual[at] / self.backdrop.precision_bins[at]
+                mean += self.backdrop.precision_bins[at]
+        for at in range(n):
+            out[at] *= mean / n / self.seudo.noise
+            dark += squared(smaller(out[at], 0))
+        return result, max(1, 2 * dark / n)
+
+    cdef inline bint is_lit_candidate(self, int slot) noexcept nogil:
+        return self.ledger.lit[slot] > 0 and not self.footprints._is_cell[slot] and (
+            self.live._traces[slot] == self.live._traces[slot]
+        )
+
+    def test_candidates(self):
+        cdef int slot
+        for slot in range(self.footprints.n_slots):
+            if self.is_lit_candidate(slot):
+                self.ledger.record_prediction(slot, self.live._traces[slot] / self.live.noise)
+
+    def lit_candidates(self, make, double bin_size):
+        cdef Place* places = self.footprints._places
+        cdef int slot
+        return [
+            make(((places[slot].row + 0.5) * bin_size - 0.5, (places[slot].column + 0.5) * bin_size - 0.5),
+                 self.live._traces[slot] / self.live.noise)
+            for slot in range(self.footprints.n_slots) if self.is_lit_candidate(slot)
+        ]

@@ -1,0 +1,167 @@
+# The state of every bin, and the passes over it. A missing bin has a signal of NaN and a residual of 0.
+
+cdef enum:
+    N_LINES = 2
+
+
+cdef class ActivityGrid:
+    """Rows are padded with missing bins to a multiple of 8. An image's own rows are not."""
+
+    cdef readonly object signal, smooth, baseline, precision
+    cdef public float unit  # the noise of a typical bin when the scene began, in the units of the image
+    cdef float brightness, mean_brightness  # of the field and the rows: now, and on average
+    cdef float roughness, misfit  # of the mean bin, as `judge_row` defines them
+    cdef list memory  # keeps alive what the pointers point to
+    cdef float* _signal
+    cdef float* _smooth  # the running average of the signal
+    cdef float* _baseline
+    cdef float* _precision
+    cdef float* age
+    cdef float* lit_for
+    cdef float* scratch
+    cdef float* focus_sums
+    cdef float* line
+    cdef Run* whole
+    cdef Verdict[::1] verdicts  # on each row
+    cdef float[::1] row_lights
+    cdef int[::1] bright
+    cdef Background background
+    cdef Field level  # the smooth part of the baseline
+    cdef int height, width, stride, size
+
+    def __init__(self, shape, double spacing):
+        self.height, self.width = shape
+        self.stride = padded(self.width)
+        self.size = self.height * self.stride
+        images = planes(8 + N_PATTERNS, (self.height, self.stride))
+        self.signal, self.smooth, self.baseline, self.precision = images[:4]
+        age, lit_for, scratch, sums, *patterns = images[4:]
+        self.signal[:, self.width:], self.baseline[:], self.precision[:] = np.nan, np.nan, 1
+        lines, = planes(1, (N_LINES, self.stride))
+        runs = np.zeros((self.height, 2), np.float32)
+        self.memory = [images, lines, runs]
+        self._signal, self._baseline = start_of(self.signal), start_of(self.baseline)
+        self._precision, self._smooth = start_of(self.precision), start_of(self.smooth)
+        self.age, self.lit_for = start_of(age), start_of(lit_for)
+        self.scratch, self.focus_sums = start_of(scratch), start_of(sums)
+        self.line, self.whole = start_of(lines), <Run*>start_of(runs)
+        self.verdicts = np.zeros(self.height, [("count", "f4"), ("roughness", "f4"), ("misfit", "f4")])
+        self.row_lights, self.bright = np.zeros(self.height, np.float32), np.zeros(self.height, np.intc)
+        self.background = Background(patterns, self.width, spacing)
+        self.level = Field(self.height, self.width, spacing)
+
+    def measure(self, float[:, ::1] image, float[:, ::1] residual):
+        """For tests, as is `refit`: the steps that a scene takes."""
+        self.whiten(&image[0, 0], &residual[0, 0])
+
+    def refit(self, float[:, ::1] residual):
+        self.background.solve(&residual[0, 0], self._signal, self._precision, self.unit, 1)
+        self.take_step(&residual[0, 0], NULL)
+
+    cdef View view(self, int patience) noexcept nogil:
+        return View(self._signal, self._precision, self.whole, patience)
+
+    cdef void whiten(self, float* image, float* residual) noexcept nogil:
+        """Fill `signal` and `residual` with what the baseline and the last frame's background leave."""
+        cdef int y, at, n = self.width
+        cdef Counts counts
+        cdef float* amounts = self.background.amounts
+        self.background.predict()
+        for y in range(self.height):
+            at = y * self.stride
+            self.background.read_field_and_depth(y, self.line)
+            counts = whiten_row(
+                n, self.unit, amounts[GAIN], amounts[REST], image + y * n, self._baseline + at,
+                self._precision + at, self.line, self.background.patterns[GAIN] + at,
+                self.background.patterns[REST] + at, self._signal + at, residual + at,
+            )
+            self.bright[y], self.whole[y] = counts.bright, whole_run(n, self._signal + at, counts.missing)
+        for y in range(self.height):
+            if self.bright[y] and drop_specks(self._signal, residual, self.height, self.stride, y, SPECK):
+                self.whole[y] = Run(0, 0)
+
+    cdef void take_step(self, float* residual, Change* change) noexcept nogil:
+        """Take the background's step from both images. Given `change`, judge each row while it is at hand."""
+        cdef int y, at, n = self.stride
+        cdef double count = 1e-9, roughness = 0, misfit = 0
+        cdef Verdict* verdict
+        if change:
+            self.background.field.show_swing()
+        for y in range(self.height):
+            at, verdict = y * n, &self.verdicts[y]
+            self.background.read_step(y, self.line)
+            take_light(n, self.unit, self.line, self._precision + at, residual + at, self._signal + at)
+            if change:
+                self.background.field.read_swing(y, self.line)
+                verdict[0] = judge_row(n, self.unit, change[0], self._signal + at, self._smooth + at,
+                                       self._precision + at, self.background.patterns[GAIN] + at, self.line)
+                count, misfit = count + verdict.count, misfit + verdict.misfit
+                roughness += verdict.roughness
+                self.row_lights[y] = self.background.offsets[y]
+        if change:
+            self.roughness, self.misfit = roughness / count, misfit / count
+            self.brightness = self.background.brightness()
+
+    cdef bint has_spoilt_rows(self, float limit) noexcept nogil:
+        """Whether the misfit of some rows clearly exceeds the limit, but not that of most."""
+        cdef int y
+        cdef float spoilt = 0, count = 0
+        for y in range(self.height):
+            count += self.verdicts[y].count
+            spoilt += self.verdicts[y].count * self.is_spoilt(y, limit)
+        return 0 < spoilt < count / 2
+
+    cdef void leave_out_rows(self, float* residual, float limit) noexcept nogil:
+        """After `whiten`: make missing the rows that were spoilt when last judged, and their like."""
+        cdef int y, i
+        for y in range(self.height):
+            if (self.is_spoilt(max(y - 1, 0), limit) or self.is_spoilt(y, limit)
+                    or self.is_spoilt(min(y + 1, self.height - 1), limit) or self.row_lights[y] > STRIPE):
+                self.whole[y] = Run(0, 0)
+                for i in range(y * self.stride, (y + 1) * self.stride):
+                    self._signal[i], residual[i] = NAN, 0
+
+    cdef inline bint is_spoilt(self, int y, float limit) noexcept nogil:
+        """A row with no light of its own must misfit twice as much: it may only cross a bright cell."""
+        cdef float count = self.verdicts[y].count, leniency = 1 if fabsf(self.row_lights[y]) > 1 else 2
+        return self.verdicts[y].misfit > leniency * (limit * count + CHANCE_MISFIT * sqrtf(count))
+
+    cdef void learn(self, float* image, int first_row, int row_step, Rates rates) noexcept nogil:
+        """Update the running averages everywhere, and baseline and noise in the chosen rows."""
+        cdef int y, at
+        self.background.field.knots.remember(rates.smoothing)
+        self.mean_brightness += rates.smoothing * (self.brightness - self.mean_brightness)
+        for y in range(self.height):
+            at = y * self.stride
+            if y % row_step == first_row:
+                learn_row(self.width, rates, image + y * self.width, self._signal + at, self._baseline + at,
+                          self._precision + at, self._smooth + at, self.age + at, self.lit_for + at)
+            smooth_row(self.stride, rates, self._signal + at, self._smooth + at)
+
+    cdef void find_detail(self, float centre, float* detail) noexcept nogil:
+        """Fill `detail` with the baseline, less its smooth part and its stuck pixels."""
+        cdef float* line = self.line
+        cdef float* known = self.scratch
+        cdef float spread
+        cdef int y, at, n = self.stride
+        self.level.show(VALUE)
+        for y in range(self.height):
+            at = y * n
+            self.level.read(y, line)
+            detail_row(n, centre, 1 / self.unit, self._baseline + at, self.age + at, line, known + at,
+                       detail + at)
+        spread = larger(spread_of(detail, self.height, n, line), 1)
+        for y in range(self.height):
+            pull_row(n, 1, OUTLIER * spread, detail + y * n, known + y * n, line, line + n)
+            self.level.add(y, line)
+        self.level.knots.begin()
+        self.level.solve(1)
+        for y in range(self.height):
+            self.level.read(y, line)
+            self.bright[y] = level_row(n, SPECK * spread, line, known + y * n, detail + y * n)
+        for y in range(self.height):
+            if self.bright[y]:
+                drop_specks(detail, known, self.height, n, y, SPECK * spread)
+        for y in range(self.height):
+            if self.bright[y]:
+                clear_missing(n, detail + y * n)
