@@ -250,7 +250,7 @@ def test_inscopix_planes_that_alternate_are_refused(tmp_path):
         ("ffv1", "gray", GREY),
         ("rawvideo", "gray", GREY),
         ("rawvideo", "bgr24", GREY),
-        ("ffv1", "gray16le", GREY * np.uint16(200)),
+        ("ffv1", "gray16le", GREY.astype(np.uint16) * 200),
     ],
 )
 def test_lossless_avi(tmp_path, codec, pixels, frames):

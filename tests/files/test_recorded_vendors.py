@@ -96,6 +96,7 @@ def test_inscopix_movie_and_its_avi():
     assert_array_equal(video[order], expected[order])
 
 
+@pytest.mark.filterwarnings("ignore:Ignoring the following cached namespace")  # from an older pynwb
 def test_nwb_series():
     path = vendor("nwb/dandi_compliant_movie.nwb")
     with needs.module("pynwb").NWBHDF5IO(path) as io:

@@ -52,13 +52,10 @@ def test_a_device_that_answers_confirms_its_stop():
         assert output.wait_low() and device.history == [0, 4, 0, 1, 0]
 
 
-def test_a_port_that_is_taken_says_so():
-    with (
-        FarEnd(wire=NullModem) as far,
-        open_output(far.port, "byte"),
-        pytest.raises(OSError, match="is open"),
-    ):
-        open_output(far.port, "byte")
+def test_a_port_that_is_taken_says_so(tmp_path):
+    """A file stands in for it: Windows refuses both alike, but Wine would share a port."""
+    with (tmp_path / "port").open("wb"), pytest.raises(OSError, match="it is open"):
+        open_output(tmp_path / "port", "byte")
 
 
 def test_the_clock_of_a_frames_age_is_fine_and_tells_unix_time():

@@ -76,6 +76,8 @@ def read(path: Path, selection: Selection) -> Part:
         step = int(np.gcd.reduce(np.diff(ticks))) or 1
         if is_cut or ticks[-1] + step < stream.frames:
             warn_truncated(path, len(ticks))
+            if len(keys) == len(ticks) and not stream.codec_context.codec.intra_only:
+                keys = keys[:1]  # the index is lost, and an older FFmpeg then calls every frame a key
         pixels = stream.codec_context.format
         is_deep, is_grey = (
             pixels.components[0].bits > 8,
