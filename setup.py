@@ -92,6 +92,8 @@ class BuildKernels(build_ext):
         flags = dict(MSVC_FLAGS if msvc else GCC_FLAGS)
         if not msvc and not self.has_openmp():
             flags["openmp"] = []
+        if not msvc and sysconfig.get_platform() == "win-amd64":  # MinGW does not align vectors on the stack
+            flags["always"] = [*flags["always"], "-Wa,-muse-unaligned-vector-move"]
         for extension in self.extensions:
             extension.extra_compile_args = [f for key in ("always", *extension.features) for f in flags[key]]
             if "openmp" in extension.features and not msvc:
