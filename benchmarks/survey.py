@@ -3,6 +3,7 @@
     python benchmarks/survey.py             # the 512 x 512 x 3000 reference movie
     python benchmarks/survey.py --long      # and that movie ten times over; needs 10 GB of disk
     python benchmarks/survey.py --accuracy  # the small and the labelled movie, with both sets of settings
+    python benchmarks/survey.py --halves    # each hard case's second half, from a survey of its first or not
 
 Time is the CPU time of all threads together. Each survey has a process of its own, for its peak memory.
 """
@@ -12,6 +13,7 @@ import json
 import multiprocessing
 import tempfile
 import time
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,9 +22,10 @@ import numpy as np
 from common import shared_tool
 from scipy import ndimage
 
+import oasis_rt as rt
 from oasis_rt import scalpel
 
-scorer = shared_tool("score_cells")
+scorer, hard = shared_tool("score_cells"), shared_tool("score_hard")
 
 
 def as_run(survey: scalpel.Survey) -> Any:
@@ -31,7 +34,7 @@ def as_run(survey: scalpel.Survey) -> Any:
 
 
 def in_words(scores: dict[str, float]) -> str:
-    names = "found", "recall", "precision", "f1", "trace_r"
+    names = "found", "recall", "precision", "f1", "trace_r", "answered", "false_share"
     return ", ".join(f"{name} {scores[name]:.3g}" for name in names if name in scores)
 
 
@@ -58,7 +61,7 @@ def measure(path: Path, repeats: int, truth: Any) -> float:
     blur, n_frames = (blur + blur_cpu_seconds(truth.size)) / 2, survey.traces.shape[1]
     print(
         f"{n_frames} frames: {seconds:.1f} s of CPU ({wall:.1f} s of waiting), "
-        f"{seconds / n_frames / blur:.2f} blurs a frame (target 4), peak {peak_gigabytes():.2f} GB (target 2)"
+        f"{seconds / n_frames / blur:.2f} blurs a frame (target 4), peak {peak_gigabytes():.2f} GB (target 1)"
     )
     for change in ({"cut": 0.15}, {"lam": "quantile"}, {"lam": "validation"}) if repeats == 1 else ():
         start = time.process_time()
@@ -95,14 +98,39 @@ def accuracy() -> None:
         print(f"small, {name}: {in_words(scorer.score_simulated(as_run(survey), truth))}", flush=True)
 
 
+def second_half(frames: Any, truth: Any, cells: rt.CellSet | None) -> dict[str, float]:
+    """Score a live run that sees only the second half."""
+    pipeline = rt.Pipeline(frame_rate=truth.frame_rate, cell_diameter=truth.diameter, cells=cells)
+    fired = defaultdict(list)
+    for index in range(truth.n_frames // 2, truth.n_frames):
+        result = pipeline.process(frames[index])
+        for cell_id in result.cell_ids[result.fired].tolist():
+            fired[cell_id].append(index)
+    centres = np.array([cell.centre for cell in pipeline.cells])
+    run = scorer.Run(centres, None, [np.array(fired[each]) for each in pipeline.cells.ids], np.ones(1))
+    return hard.score(run, truth)
+
+
+def halves(case: str, frames: Any, truth: Any) -> None:
+    first = frames[: truth.n_frames // 2]
+    survey = scalpel.fit(first, frame_rate=truth.frame_rate, cell_diameter=truth.diameter)
+    for name, cells in ("from the survey", survey.cells), ("from nothing", None):
+        print(f"{case}, {name}: {in_words(second_half(frames, truth, cells))}", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--long", action="store_true")
     parser.add_argument("--accuracy", action="store_true")
+    parser.add_argument("--halves", action="store_true")
     parser.add_argument("--movie", type=Path, help="an .npy file in which to keep the rendered movie")
     arguments = parser.parse_args()
     if arguments.accuracy:
         accuracy()
+    elif arguments.halves:
+        for case in ("plain", *hard.HARD):
+            truth = hard.make(case)
+            halves(case, np.stack(list(truth)), truth)
     else:
         with tempfile.TemporaryDirectory() as folder:
             speed(arguments.movie or Path(folder, "reference.npy"), [1, 10] if arguments.long else [1])

@@ -30,12 +30,14 @@ def write_survey(
     frame_rate: float,
     settings: Mapping[str, Any] | None = None,
     shifts: ArrayLike | None = None,
+    spikes: ArrayLike | None = None,
     evidence: Mapping[int, Evidence] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Save cells, their template and their traces, (cells, frames), as a record of kind "survey".
 
-    `shifts` is (frames, 2): pixels down and right. `evidence` is by cell id. `open_record` reads it all back.
+    `shifts` is (frames, 2): pixels down and right. `spikes` is shaped like the traces, and becomes the
+    record's `deconvolved`. `evidence` is by cell id. `open_record` reads it all back.
     """
     values = np.asarray(traces)
     if values.ndim != 2 or len(values) != len(cells):
@@ -48,11 +50,14 @@ def write_survey(
     moved = np.full((n_frames, 2), np.nan) if shifts is None else np.asarray(shifts, float)
     if moved.shape != (n_frames, 2):
         raise ValueError(f"shifts must have the shape {(n_frames, 2)}, not {moved.shape}")
+    sizes = None if spikes is None else np.asarray(spikes)
+    if sizes is not None and sizes.shape != values.shape:
+        raise ValueError(f"spikes must have the traces' shape {values.shape}, not {sizes.shape}")
 
     rows = Rows()
     rows.add_info(kind="survey", package_version=__version__, started=time.time())
     rows.add_info(settings=dict(settings or {}), finished=True, featureless_0=cells.featureless)
-    rows.add_plane(0, positive("frame_rate", frame_rate))
+    rows.add_plane(0, positive("frame_rate", frame_rate), lag=None if sizes is None else 0)
     rows.add_image(0, "mean", cells.template)
     rows.settle_cells(0, cells)
     rows.tables["evidence"] = [_evidence_row(*item) for item in (evidence or {}).items()]
@@ -63,6 +68,8 @@ def write_survey(
             stop = start + _BLOCK_FRAMES
             rows.tables["frames"] = _frame_rows(start, moved[start:stop], float(frame_rate))
             rows.add_block(0, start, cells.ids, values[:, start:stop].T)
+            if sizes is not None:
+                rows.add_estimates(0, start, cells.ids, sizes[:, start:stop].T)
             database.store(connection, rows.tables)
 
 

@@ -12,21 +12,24 @@ from oasis_rt.cells.profile import Profile, Window
 from oasis_rt.cells.shapes import Cutter
 from oasis_rt.scalpel._grid import Grid
 from oasis_rt.scalpel._minimax import Indices, Merge, cut_tree, representative
+from oasis_rt.scalpel._outlines import CELL_LIKE
 from oasis_rt.scalpel._segmentation import Dictionary
 from oasis_rt.scalpel._settings import Settings
 
 RARE = 0.3  # a bin that a smaller share of a cluster's members cover is not part of its footprint
-CELL_LIKE = 0.5  # likeness to a cell body
 COVERED = 0.6  # share of a footprint that lies on larger clusters, above which it is a duplicate
 APART = 0.4  # the same share, below which two footprints are of two cells
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cluster:
-    cell: Cell  # its quality is its likeness to a cell body
+    cell: Cell
     profile: Profile
     bins: Indices  # of its representative
-    frames: Indices  # one for each member, the brightest first
+    frames: Indices  # of the smoothed movie: one for each member, the brightest first
+    is_body: bool  # it looks like a cell body
+    is_credible: bool = True  # refinement can tell that it is noise or glow ...
+    is_duplicate: bool = False  # ... or part of another
 
 
 def clusters_of(
@@ -43,9 +46,8 @@ def clusters_of(
         profile = _coverage([masks[each] for each in drawn], dictionary.weights[drawn], grid)
         cell = grid.binning.cell_of(profile, id=number, quality=cutter.likeness(cutter.measure(profile)))
         frames = elements.frames[members[np.argsort(-elements.brightness[members], kind="stable")]]
-        clusters.append(
-            Cluster(cell=cell, profile=profile, bins=masks[chosen].astype(np.intp), frames=frames)
-        )
+        bins, is_body = masks[chosen].astype(np.intp), cell.quality >= CELL_LIKE
+        clusters.append(Cluster(cell=cell, profile=profile, bins=bins, frames=frames, is_body=is_body))
     return clusters
 
 
@@ -55,9 +57,12 @@ def choose(clusters: list[Cluster], grid: Grid, settings: Settings) -> list[Clus
             raise ValueError(f"keep names cluster {unknown[0]}, but there are only {len(clusters)}, from 0")
         return [clusters[number] for number in settings.keep]
     chosen = [cluster for cluster in clusters if len(cluster.frames) >= settings.min_cluster_size]
-    if not settings.keep_dendrites:
-        chosen = [cluster for cluster in chosen if cluster.cell.quality >= CELL_LIKE]
-    return chosen if settings.keep_duplicates else _distinct(_single(chosen), grid)
+    chosen = [each for each in chosen if (each.is_credible if settings.keep_dendrites else each.is_body)]
+    if settings.keep_duplicates:
+        return chosen
+    if settings.refine:
+        return [cluster for cluster in chosen if not cluster.is_duplicate]
+    return _distinct(_single(chosen), grid)
 
 
 def _coverage(masks: list[NDArray[np.integer]], weights: NDArray[np.float64], grid: Grid) -> Profile:

@@ -61,6 +61,6 @@ def _products(
 def _bright_sums(
     masks: sparse.csr_array, store: Store, chunk: range, threshold: float
 ) -> NDArray[np.float32]:
-    images = store.read(chunk[:: store.grid.stride]).reshape(-1, store.grid.n_bins)
+    images = store.read(chunk).reshape(-1, store.grid.n_bins)
     images *= images > threshold
     return masks @ images.T

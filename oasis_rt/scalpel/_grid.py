@@ -1,5 +1,6 @@
 """How a movie is laid out for a survey: in bins, and in chunks of frames that are files."""
 
+import dataclasses
 import math
 import os
 import secrets
@@ -19,6 +20,7 @@ Images = NDArray[np.float32]  # (frames, rows, columns)
 
 CHUNK_VALUES = 2**23
 CHUNK_FRAMES = 64, 256  # the least and the most
+POOL_S = 0.25  # about the decay of a transient
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,15 +69,38 @@ class Grid:
         return round(self.smoothing_frames)
 
     @property
+    def pool_size(self) -> int:
+        return max(round(POOL_S * self.frame_rate), 1)
+
+    @property
+    def glow_size(self) -> int:
+        """Bins along the side of a square over which the background is taken to be even."""
+        return math.ceil(self.diameter)
+
+    def every(self, step: int) -> "Grid":
+        """Of a movie that has one frame for so many of these."""
+        return dataclasses.replace(
+            self,
+            n_frames=math.ceil(self.n_frames / step),
+            frame_rate=self.frame_rate / step,
+            smoothing_frames=1.0,
+        )
+
+    @property
     def chunk_length(self) -> int:
         """It depends on the movie alone, so that no result depends on the workers."""
-        length = min(max(CHUNK_VALUES // self.n_bins, CHUNK_FRAMES[0]), CHUNK_FRAMES[1])
-        return math.ceil(length / self.stride) * self.stride
+        return min(max(CHUNK_VALUES // self.n_bins, CHUNK_FRAMES[0]), CHUNK_FRAMES[1])
 
     @property
     def chunks(self) -> list[range]:
         frames = range(self.n_frames)
         return [frames[start : start + self.chunk_length] for start in frames[:: self.chunk_length]]
+
+    def stretches(self, n_frames: float) -> list[list[range]]:
+        """The chunks, in runs of about so many frames."""
+        chunks = self.chunks
+        count = min(max(round(self.n_frames / n_frames), 1), len(chunks))
+        return [chunks[len(chunks) * run // count : len(chunks) * (run + 1) // count] for run in range(count)]
 
 
 @dataclass(frozen=True)
@@ -100,9 +125,13 @@ class Store:
         except OSError as error:
             gigabytes = 4e-9 * self.grid.n_bins * self.grid.n_frames
             raise OSError(
-                f"could not write to {self.folder}, where the survey needs {gigabytes:.2g} GB: {error}"
+                f"could not write to {self.folder}, where the survey needs over {gigabytes:.2g} GB: {error}"
             ) from error
         draft.replace(self.path(chunk))
+
+    def remove(self) -> None:
+        for chunk in self.grid.chunks:
+            self.path(chunk).unlink()
 
     def read(self, frames: ArrayLike) -> Images:
         """Any frames, in any order."""

@@ -16,7 +16,7 @@ from oasis_rt.scalpel._workers import Workers
 
 Indices = NDArray[np.intp]
 
-LADDER = 1.0, 1.7, 3.0  # times the noise limit
+RUNG, MOST_RUNGS = 1.75, 8  # each threshold of the ladder is so many times the one below
 SITE = 1 / 3  # cell diameters
 _FOUR_CONNECTED = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
@@ -24,7 +24,7 @@ _FOUR_CONNECTED = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1),
 @dataclass(frozen=True)
 class Elements:
     masks: sparse.csr_array  # (elements, bins), of ones
-    frames: Indices
+    frames: Indices  # of the smoothed movie
     brightness: NDArray[np.float64]  # the mean over the mask, in its frame
     sites: Indices
     lots: NDArray[np.uint64]  # a crowded site keeps the elements that drew the lowest
@@ -54,7 +54,7 @@ class Dictionary:
 
 
 def build_dictionary(movie: Standardised, settings: Settings, workers: Workers) -> Dictionary:
-    grid, thresholds, most = movie.grid, _thresholds(movie, settings), settings.most_per_site
+    grid, thresholds, most = movie.store.grid, _thresholds(movie, settings), settings.most_per_site
     tasks = (partial(_segment_chunk, movie.store, chunk, thresholds, settings) for chunk in grid.chunks)
     parts: list[Elements] = []
     found = np.zeros(grid.n_bins)
@@ -100,15 +100,15 @@ def _thresholds(movie: Standardised, settings: Settings) -> tuple[float, ...]:
     if not isinstance(settings.thresholds, str):
         return tuple(settings.thresholds)
     if settings.thresholds == "ladder":
-        return tuple(lowest * ratio for ratio in LADDER)
+        rungs = [lowest * RUNG**number for number in range(1, MOST_RUNGS)]
+        return lowest, *(level for level in rungs if RUNG * level < movie.maximum)
     highest = max(-movie.minimum, lowest)
     return lowest, (lowest + highest) / 2, highest
 
 
 def _segment_chunk(store: Store, chunk: range, thresholds: Sequence[float], settings: Settings) -> Elements:
-    frames = chunk[:: store.grid.stride]
-    images = store.read(frames)
-    return Elements.join([segment(images, frames, level, store.grid, settings) for level in thresholds])
+    images = store.read(chunk)
+    return Elements.join([segment(images, chunk, level, store.grid, settings) for level in thresholds])
 
 
 def _scrambled(keys: Indices) -> NDArray[np.uint64]:

@@ -16,7 +16,7 @@ STEPS = {
     "standardise": ("motion_correction", "binning", "smoothing", "smoothing_time", "baseline"),
     "segment": ("thresholds", "min_area", "max_area", "max_width", "most_per_site"),
     "link": ("omega",),
-    "cut": ("cut", "soft_footprints"),
+    "cut": ("cut", "soft_footprints", "refine"),
     "filter": ("min_cluster_size", "keep", "keep_dendrites", "keep_duplicates"),
     "solve": ("lam", "alpha"),
 }
@@ -29,12 +29,12 @@ class Settings:
     """The defaults suit recorded movies. `PAPER` holds the published values.
 
     Attributes:
-        motion_correction: Correct rigid motion.
+        motion_correction: Correct motion within the plane.
         binning: Pixels along the side of a bin. None gives the live pipeline's: about a sixth of a cell.
         smoothing: Standard deviation of the spatial smoothing, in bins.
         smoothing_time: That of the temporal smoothing, in seconds. It is never less than one frame.
-        baseline: "local" follows each bin's drift, removes neuropil and gives noise units. "global" takes
-            one median for each bin and gives the paper's dF/F.
+        baseline: "local" removes the background by the live model of a frame, follows each bin's drift and
+            gives noise units. "global" takes one median for each bin and gives the paper's dF/F.
         thresholds: In the units of the standardised movie, or a rule. Both rules start at minus its 0.1%
             quantile. "ladder" rises from there in fixed ratios, and "minimum" up to minus its minimum.
         min_area: Of an element, in cell areas.
@@ -46,7 +46,9 @@ class Settings:
         cut: The greatest dissimilarity between a cluster's prototype and a member. It must be below omega.
         soft_footprints: Weigh each pixel by the share of the cluster's members that cover it. False gives
             the representative's mask.
-        min_cluster_size: Elements that a cluster needs to be a cell.
+        refine: Fit the clusters and the live method's cells to the whole movie together, redraw them, and
+            rank them. False takes the clusters as they are, the largest first.
+        min_cluster_size: Elements that a cluster needs to be a cell; once refined, frames that show it.
         keep: Ids of the clusters to take, whatever their size and shape.
         keep_dendrites: Take clusters of any shape, not only cell bodies.
         keep_duplicates: Take clusters that are pairs of others, or that lie mostly on larger ones.
@@ -67,6 +69,7 @@ class Settings:
     omega: float = 0.2
     cut: float = 0.1
     soft_footprints: bool = True
+    refine: bool = True
     min_cluster_size: int = 5
     keep: Sequence[int] | None = None
     keep_dendrites: bool = False
@@ -75,7 +78,7 @@ class Settings:
     alpha: float = 0.9
 
     def __post_init__(self) -> None:
-        for name in ("motion_correction", "soft_footprints", "keep_dendrites", "keep_duplicates"):
+        for name in ("motion_correction", "soft_footprints", "refine", "keep_dendrites", "keep_duplicates"):
             self._check(name, _checks.flag)
         for name in ("smoothing", "smoothing_time", "min_area", "cut", "alpha"):
             self._check(name, _checks.non_negative)
@@ -161,6 +164,7 @@ PAPER = Settings(
     most_per_site=64,  # the paper has no such limit; this one only keeps the clustering quick
     cut=0.18,
     soft_footprints=False,
+    refine=False,
     keep_dendrites=True,
     keep_duplicates=True,
     lam="quantile",

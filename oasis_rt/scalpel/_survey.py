@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,11 +21,13 @@ from oasis_rt.scalpel._dissimilarity import dissimilarities
 from oasis_rt.scalpel._evidence import evidence_of
 from oasis_rt.scalpel._grid import Grid, Scratch
 from oasis_rt.scalpel._minimax import minimax_merges
+from oasis_rt.scalpel._ranking import refined
 from oasis_rt.scalpel._recording import Recording
 from oasis_rt.scalpel._segmentation import build_dictionary
 from oasis_rt.scalpel._settings import Settings, changed, of_step
+from oasis_rt.scalpel._spikes import infer_spikes
 from oasis_rt.scalpel._standardised import Standardised, standardise, standardise_once
-from oasis_rt.scalpel._traces import fit_traces, project
+from oasis_rt.scalpel._traces import fit_traces, in_every_frame, project
 from oasis_rt.scalpel._workers import Workers
 
 Output = TypeVar("Output")
@@ -77,7 +80,7 @@ class Survey:
     """What `fit` found.
 
     Attributes:
-        cells: With the mean image as their template, ready for `Pipeline(cells=...)`.
+        cells: The best targets first, with the mean image as their template: ready for `Pipeline(cells=...)`.
         traces: (cells, frames), in the order of `cells`: noise units, or dF/F with `baseline="global"`.
         clusters: Everything that step 2 found, from which the cells were chosen, with the same ids.
         cluster_sizes: The number of elements in each of those.
@@ -94,6 +97,10 @@ class Survey:
         graph = steps.run("link", lambda: dissimilarities(masks, store, bright, settings.omega, workers))
         merges = steps.run("link", lambda: minimax_merges(graph))
         clusters = steps.run("cut", lambda: clusters_of(dictionary, graph, merges, grid, settings))
+        if settings.refine:
+            clusters = steps.run(
+                "cut", partial(refined, clusters, movie, workers, soft=settings.soft_footprints)
+            )
         chosen = steps.run("filter", lambda: choose(clusters, grid, settings))
         projection = steps.run("filter", lambda: project([each.bins for each in chosen], movie, workers))
         traces, lams = fit_traces(projection, movie, settings, workers)
@@ -102,7 +109,7 @@ class Survey:
         self._movie, self._steps, self._clusters = movie, steps, clusters
         self.settings = settings
         self.cells = CellSet([chosen[row].cell for row in active], template=movie.template)
-        self.traces: NDArray[np.float32] = traces[active]
+        self.traces = in_every_frame(traces[active], movie)
         self.clusters = CellSet([cluster.cell for cluster in clusters], template=movie.template)
         self.cluster_sizes = np.array([len(cluster.frames) for cluster in clusters], np.int64)
         self.thresholds = dictionary.thresholds
@@ -112,6 +119,15 @@ class Survey:
     def __repr__(self) -> str:
         return f"<Survey of {self.traces.shape[1]} frames: {len(self.cells)} cells>"
 
+    @cached_property
+    def spikes(self) -> NDArray[np.float32]:
+        """(cells, frames): what `deconvolve` infers from each cell's unsmoothed trace, in its noise units."""
+        ids = set(self.cells.ids)
+        sources = [each for each in self._clusters if self.settings.refine and not each.is_duplicate]
+        others = [each.profile for each in sources if each.is_credible and each.cell.id not in ids]
+        cells = [self._clusters[number].profile for number in self.cells.ids]
+        return infer_spikes(cells, others, self._movie, Workers.of(None))
+
     def refit(self, *, executor: Executor | None = None, progress: bool = False, **changes: Any) -> "Survey":
         """A new survey with some settings changed. Only the steps that they affect are run again."""
         settings = changed(self.settings, changes)
@@ -119,7 +135,8 @@ class Survey:
             if value != getattr(self.settings, name):
                 raise ValueError(f"{name} belongs to step 0, which refit does not repeat: call fit again")
         renumbered = any(of_step(settings, s) != of_step(self.settings, s) for s in ("segment", "link"))
-        if (renumbered or settings.cut != self.settings.cut) and "keep" not in changes and settings.keep:
+        renumbered |= (settings.cut, settings.refine) != (self.settings.cut, self.settings.refine)
+        if renumbered and "keep" not in changes and settings.keep:
             raise ValueError("this change numbers the clusters anew, so keep no longer holds: add keep=None")
         workers = Workers.of(executor, progress=progress)
         return Survey(self._movie, settings, workers, _Steps(settings, self._steps))
@@ -127,7 +144,7 @@ class Survey:
     def evidence(self, cell_id: int) -> Evidence:
         """The frames that gave a cell or any other cluster, with crops of the brightest."""
         (cell,) = self.clusters.select([cell_id])
-        return evidence_of(self._clusters[cell.id], self._movie.store)
+        return evidence_of(self._clusters[cell.id], self._movie)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a record, which `open_record`, `write_report`, `load_cells` and `Pipeline(cells=)` read."""
@@ -140,6 +157,7 @@ class Survey:
             frame_rate=grid.frame_rate,
             settings=facts | dataclasses.asdict(self.settings) | {"thresholds_used": self.thresholds},
             shifts=self.shifts,
+            spikes=self.spikes,
             evidence={cell_id: self.evidence(cell_id) for cell_id in self.cells.ids},
             overwrite=overwrite,
         )

@@ -67,6 +67,16 @@ def fit_traces(
     return traces, lams
 
 
+def in_every_frame(traces: NDArray[np.float32], movie: Standardised) -> NDArray[np.float32]:
+    """Interpolate between the smoothed frames. A trace is zero in a frame that was left out."""
+    frames = np.arange(movie.grid.n_frames)
+    full = np.empty((len(traces), len(frames)), np.float32)
+    for trace, out in zip(traces, full, strict=True):
+        out[:] = np.interp(frames, frames[:: movie.grid.stride], trace)
+    full[:, np.isnan(movie.shifts[:, 0])] = 0
+    return full
+
+
 def training_bins(projection: Projection) -> NDArray[np.bool_]:
     """A fixed random 60% of the bins of each group."""
     rng, training = np.random.default_rng(0), np.zeros(projection.footprints.shape[1], bool)
@@ -128,7 +138,7 @@ def _problem(
     footprints: sparse.csr_array, movie: Standardised, workers: Workers, *, threshold: float = -np.inf
 ) -> tuple[Problem, Floats]:
     """For the movie without its values up to `threshold`. Also returns the sum of squares of each bin."""
-    grid = movie.grid
+    grid = movie.store.grid
     scores, energy = np.empty((footprints.shape[0], grid.n_frames), np.float32), np.zeros(grid.n_bins)
     chunks, bins = grid.chunks if len(scores) else [], np.unique(footprints.indices)
     used = footprints[:, bins]

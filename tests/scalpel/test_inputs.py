@@ -62,7 +62,7 @@ def test_missing_pixels_and_frames_are_left_out(movie, truth):
     assert np.isnan(survey.shifts[400]).all()
 
 
-@pytest.mark.filterwarnings("ignore:frames do not match")
+@pytest.mark.filterwarnings("ignore:frames (do not|no longer) match")
 def test_a_movie_may_start_with_the_shutter_closed(movie, truth):
     dark = np.random.default_rng(0).integers(198, 203, (20, *truth.shape), movie.dtype)
     with pytest.warns(UserWarning, match="20 of 620 frames"):
@@ -143,7 +143,8 @@ def test_temporary_files_last_as_long_as_a_survey_needs_them(movie, tmp_path, mo
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     survey = fit(iter(movie[:300])).refit(cut=0.15)
     gc.collect()
-    assert len(list(tmp_path.glob("*/*"))) == 2
+    kept = {path.name.partition("-")[0] for path in tmp_path.glob("*/*")}
+    assert kept == {"standardised", "unsmoothed", "pooled"}
     assert survey.refit(thresholds=[5]).cells
     del survey
     gc.collect()

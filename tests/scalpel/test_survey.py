@@ -50,7 +50,7 @@ def test_scores_on_the_labelled_recording():
     survey = scalpel.fit(needs.shared_file("data/movies/labelled.tif"), frame_rate=7, cell_diameter=10)
     run = scorer.Run(np.array([scorer.centre(cell.image()) for cell in survey.cells]), None, [], np.ones(1))
     labels = json.loads(needs.shared_file("data/movies/labelled_cells.json").read_text())
-    assert scorer.score_labelled(run, labels)["f1"] >= 0.5
+    assert scorer.score_labelled(run, labels)["f1"] >= 0.68
 
 
 def test_a_run_from_a_survey_fires_on_a_first_transient_which_a_run_from_nothing_misses():
@@ -121,7 +121,7 @@ def test_a_large_penalty_drops_cells(survey):
 def test_validation_agrees_with_the_appendix_on_dense_matrices(survey):
     movie, masks = survey._movie, [survey._clusters[each].bins for each in survey.cells.ids]
     projection = project(masks, movie, Workers.of(None))
-    a, y = projection.footprints.toarray().T, movie.store.read(range(600)).reshape(600, -1).T.astype(float)
+    a, y = projection.footprints.toarray().T, movie.store.read(range(300)).reshape(300, -1).T.astype(float)
     train = training_bins(projection)
     held_out = a.any(axis=1) & ~train
     share = train.sum() / a.any(axis=1).sum()
@@ -135,7 +135,7 @@ def test_validation_agrees_with_the_appendix_on_dense_matrices(survey):
     validated = survey.refit(lam="validation")
     assert validated.lam == pytest.approx(best, rel=1e-5)
     expected = solve(sparse.csr_array(a.T @ a), a.T @ y, best, 0.9) * a.max(axis=0)[:, None]
-    np.testing.assert_allclose(validated.traces, expected, atol=1e-4)
+    np.testing.assert_allclose(validated.traces[:, :: movie.grid.stride], expected, atol=1e-4)
     assert len(set(survey.refit(lam="group-validation").lam)) > 1
 
 

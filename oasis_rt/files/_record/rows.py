@@ -97,12 +97,16 @@ class Rows:
         lag = self._lags.get(plane)
         decided = [r for r in results if r.index >= r.lag == lag and not np.isnan(r.deconvolved).any()]
         for run in _runs(decided):
-            sizes = np.concatenate([result.deconvolved for result in run])
-            positions = np.flatnonzero(sizes)
-            sparse = np.empty(len(positions), ESTIMATE)
-            sparse["position"], sparse["size"] = positions, sizes[positions]
-            first, number = int(run[0].index - run[0].lag), self._list_number(plane, run[0].cell_ids)
-            self.tables["deconvolved"].append((plane, first, len(run), number, sparse.tobytes()))
+            sizes = np.array([result.deconvolved for result in run])
+            self.add_estimates(plane, int(run[0].index - run[0].lag), run[0].cell_ids, sizes)
+
+    def add_estimates(self, plane: int, first_frame: int, cell_ids: ArrayLike, sizes: NDArray[Any]) -> None:
+        """`sizes` is (frames, cells)."""
+        positions = np.flatnonzero(sizes)
+        sparse = np.empty(len(positions), ESTIMATE)
+        sparse["position"], sparse["size"] = positions, sizes.flat[positions]
+        row = plane, first_frame, len(sizes), self._list_number(plane, cell_ids), sparse.tobytes()
+        self.tables["deconvolved"].append(row)
 
     def add_resting(self, plane: int, first_frame: int, cell_ids: ArrayLike, resting: RestingLight) -> None:
         """It holds until the next."""
