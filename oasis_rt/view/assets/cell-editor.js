@@ -1,4 +1,4 @@
-// Rejecting cells, drawing others, and saving them as a file that --cells takes. files/_rois/saved.py reads it.
+// Rejecting cells, drawing others, and saving them for --cells. files/_rois/saved.py reads the file.
 
 const DRAWN_COLOUR = "#5ee6ff";
 const FEWEST_PIXELS = 4;
@@ -12,7 +12,8 @@ function footprintWithin(points, [frameHeight, frameWidth], id, level) {
   };
   const [[left, width], [top, height]] = [span(0, frameWidth), span(1, frameHeight)];
   const [path, context] = [pathThrough(points), element("canvas").getContext("2d")];
-  const holds = (i) => context.isPointInPath(path, left + (i % width) + 0.5, top + Math.floor(i / width) + 0.5);
+  const holds = (i) =>
+    context.isPointInPath(path, left + (i % width) + 0.5, top + Math.floor(i / width) + 0.5);
   const weights = Uint8Array.from({ length: width * height }, (_, i) => 255 * holds(i));
   if (weights.filter(Boolean).length < FEWEST_PIXELS) return null;
   const footprint = { id, top, left, height, width, weights, level };
@@ -88,13 +89,15 @@ class CellEditor {
     const marked = (cell) => (rejected.has(cell.id) ? { ...cell, rejected: true } : cell);
     this.field.cells = [...this.#found.map(marked), ...drawn];
     this.field.draw();
-    $("edits").textContent = `${count(this.#kept.length)} kept, ${rejected.size} rejected, ${drawn.length} drawn`;
-    $("save-cells").disabled = !this.#kept.length;
+    const kept = this.#kept.length;
+    $("edits").textContent = `${count(kept)} kept, ${rejected.size} rejected, ${drawn.length} drawn`;
+    $("save-cells").disabled = !kept;
   }
 
   #save(name) {
     const { image, isLandmark } = this.#plane;
-    const rows = ({ weights, height, width }) => pieces(weights, Array(height).fill(width)).map((row) => [...row]);
+    const rows = ({ weights, height, width }) =>
+      pieces(weights, Array(height).fill(width)).map((row) => [...row]);
     const saved = {
       format: "oasis-rt cells",
       version: 1,

@@ -42,9 +42,10 @@ class Labels {
 
   #isFree(box) {
     const { left, top, across, down } = this.view;
-    const pad = [-1, -1, 1, 1];
-    const inFrame = box.map((edge, i) => (i % 2 ? (edge + pad[i] - top) / down : (edge + pad[i] - left) / across));
-    const crosses = (cell) => boxesMeet(inFrame, cell.bounds) && cell.edges.some((edge) => boxesMeet(inFrame, edge));
+    const padded = box.map((edge, i) => edge + (i < 2 ? -1 : 1));
+    const inFrame = padded.map((edge, i) => (i % 2 ? (edge - top) / down : (edge - left) / across));
+    const crosses = (cell) =>
+      boxesMeet(inFrame, cell.bounds) && cell.edges.some((edge) => boxesMeet(inFrame, edge));
     return !this.#taken.some((other) => boxesMeet(box, other)) && !this.cells.some(crosses);
   }
 }

@@ -23,7 +23,7 @@ function weightAt({ top, left, height, width, weights }, x, y) {
 
 const CORNERS = [[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]];
 
-/** Marching squares between the centres of pixels: the outline, boxes around it and its pieces, its middle. */
+/** Marching squares between the centres of pixels: the outline, its centroid, and boxes around it. */
 function trace(cell) {
   const [outline, edges] = [new Path2D(), []];
   let [area, sumX, sumY] = [0, 0, 0];
@@ -50,8 +50,9 @@ function trace(cell) {
 }
 
 function boxAround(points) {
-  const extreme = (pick, start, axis) => points.reduce((best, point) => pick(best, point[axis]), start);
-  return [0, 1, 2, 3].map((i) => (i < 2 ? extreme(Math.min, Infinity, i) : extreme(Math.max, -Infinity, i - 2)));
+  const corner = (pick, start) =>
+    [0, 1].map((axis) => points.reduce((best, point) => pick(best, point[axis]), start));
+  return [...corner(Math.min, Infinity), ...corner(Math.max, -Infinity)];
 }
 
 function pathThrough(points) {
@@ -66,10 +67,11 @@ function viewOf({ frameShape: [rows, columns], pixel }, size, zoom = 1, centre =
   const down = zoom * Math.min(size.width / (columns * pixel.aspect), size.height / rows);
   const across = down * pixel.aspect;
   const [width, height] = [columns * across, rows * down];
-  return { across, down, left: size.width / 2 - centre[0] * width, top: size.height / 2 - centre[1] * height, width, height };
+  const [left, top] = [size.width / 2 - centre[0] * width, size.height / 2 - centre[1] * height];
+  return { across, down, left, top, width, height };
 }
 
-const placeOf = ({ x, y }, { left, top, across, down }) => [left + (x + 0.5) * across, top + (y + 0.5) * down];
+const placeOf = ({ x, y }, view) => [view.left + (x + 0.5) * view.across, view.top + (y + 0.5) * view.down];
 
 /** The line is equally thick all round, even if pixels are not square. */
 function strokeOutline(context, { outline }, { left, top, across, down }, colour, lineWidth) {
@@ -82,7 +84,7 @@ function strokeOutline(context, { outline }, { left, top, across, down }, colour
 /** As the ellipse that its outline spans, times `size`. */
 function fillFootprint(context, cell, view, colour, size = 1) {
   const [left, top, right, bottom] = cell.bounds;
-  const radii = [(right - left) * view.across, (bottom - top) * view.down].map((length) => (size * length) / 2);
+  const radii = [((right - left) * view.across * size) / 2, ((bottom - top) * view.down * size) / 2];
   context.fillStyle = colour;
   context.beginPath();
   if (cell.edges.length) context.ellipse(...placeOf(cell, view), ...radii, 0, 0, 2 * Math.PI);
@@ -143,7 +145,8 @@ class Field {
 
   get view() {
     const size = { width: this.canvas.clientWidth, height: this.canvas.clientHeight };
-    return viewOf(this.#image ?? { frameShape: [1, 1], pixel: { aspect: 1 } }, size, this.#zoom, this.#centre);
+    const image = this.#image ?? { frameShape: [1, 1], pixel: { aspect: 1 } };
+    return viewOf(image, size, this.#zoom, this.#centre);
   }
 
   draw() {
@@ -164,11 +167,13 @@ class Field {
     const hovered = this.cells.find((cell) => cell.id === this.#hovered);
     this.canvas.title = hovered ? `Cell ${hovered.id}` : "";
     if (hovered) strokeOutline(context, hovered, view, this.#colourOf(hovered), 2.5);
-    if (this.#stroke) strokeOutline(context, { outline: pathThrough(this.#stroke) }, view, this.tool.colour, 1.5);
+    if (!this.#stroke) return;
+    strokeOutline(context, { outline: pathThrough(this.#stroke) }, view, this.tool.colour, 1.5);
   }
 
   #colourOf(cell) {
-    return cell.rejected ? REJECTED_COLOUR : (this.choice.colours.get(cell.id) ?? cell.colour ?? OUTLINE_COLOUR);
+    if (cell.rejected) return REJECTED_COLOUR;
+    return this.choice.colours.get(cell.id) ?? cell.colour ?? OUTLINE_COLOUR;
   }
 
   /** The outlines come last, so that not even an id without room of its own can hide one. */

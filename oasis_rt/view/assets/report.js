@@ -31,7 +31,8 @@ function readCells(plane, isSurvey) {
     const { evidence } = facts;
     if (evidence) evidence.crops = crops.splice(0, evidence.cropFrames.length);
     const range = [bottom[i], isSurvey ? top[i] : Math.max(top[i], QUIET_PEAK * noise[i])];
-    const trace = { peak: top[i], clarity: top[i] / noise[i], levels: highs[i], value, series, deconvolved, range };
+    const clarity = top[i] / noise[i];
+    const trace = { peak: top[i], clarity, levels: highs[i], value, series, deconvolved, range };
     return { ...footprints.get(facts.id), ...facts, ...trace, marks };
   });
 }
@@ -156,6 +157,7 @@ class Report {
     const choice = this.#choice;
     const cells = readCells(plane, isSurvey);
     const rules = ruleLanes(plane, outcomes);
+    const raster = cells.length && plane.frames ? [rasterLane(cells, plane.traces, choice)] : [];
     const duration = plane.duration || 1;
     this.#shown = {
       plane,
@@ -164,7 +166,7 @@ class Report {
         ...showCellTable(cells, cellColumns(isSurvey, cells, plane.traces.unit), choice),
         ...(isSurvey ? showGallery(cells, duration, choice) : []),
       ],
-      above: [...rules, ...markLanes(plane.marks), ...(cells.length && plane.frames ? [rasterLane(cells, plane.traces, choice)] : [])],
+      above: [...rules, ...markLanes(plane.marks), ...raster],
       below: plane.series.map(measuredLane),
       triggers: rules.flatMap((lane) => lane.passed).sort((a, b) => a - b),
     };

@@ -4,7 +4,8 @@ const [RISE_COLOUR, FALL_COLOUR] = ["#ff5a3c", "#3d9bff"];
 const MOST_LISTED = 40;
 
 /** From -1 to 1, as 0xAABBGGRR: blue through clear to red. */
-const signedColour = (share) => (Math.min(255 * Math.abs(share), 255) << 24) | (share > 0 ? 0x3c5aff : 0xff9b3d);
+const signedColour = (share) =>
+  (Math.min(255 * Math.abs(share), 255) << 24) | (share > 0 ? 0x3c5aff : 0xff9b3d);
 
 class ResponseView {
   #canvases = { map: element("canvas"), all: element("canvas"), one: element("canvas") };
@@ -22,9 +23,11 @@ class ResponseView {
       const after = change.filter((each, t) => times[t] >= response.tested[0] && !Number.isNaN(each));
       const size = effects[i][0] ?? after.reduce((sum, each) => sum + each / after.length, 0);
       const range = [bottom[i], top[i]];
-      return { cell, groups, change, size, range, effect: effects[i], responded: responded.includes(cell.id) };
+      const verdict = { effect: effects[i], responded: responded.includes(cell.id) };
+      return { cell, groups, change, size, range, ...verdict };
     };
-    Object.assign(this, { response, image, sent: dryRun ? "dry run" : "sent", unit: response.isDff ? "ΔF/F" : "σ" });
+    Object.assign(this, { response, image, unit: response.isDff ? "ΔF/F" : "σ" });
+    this.sent = response.kind === "mark" ? "marks" : dryRun ? "dry run" : "sent";
     this.rows = cells.map(read).sort((a, b) => b.size - a.size);
     const clarity = ({ size, range }) => Math.abs(size) / (range[1] - range[0] || 1);
     const strongest = (a, b) => b.responded - a.responded || clarity(b) - clarity(a);
@@ -38,9 +41,10 @@ class ResponseView {
     const { map, all, one } = this.#canvases;
     const [sent, sham] = trials;
     const counts = counted(sent + (sham ?? 0), "trial") + (sham ? ` (${count(sham)} sham)` : "");
-    const listed = `${responded.slice(0, MOST_LISTED).join(", ")}${responded.length > MOST_LISTED ? ", …" : ""}`;
-    const verdict = responded.length ? `${counted(responded.length, "cell")} responded: ${listed}` : "No cell responded.";
-    const figure = (canvas, text) => element("figure", {}, canvas, element("figcaption", { className: "muted" }, text));
+    const listed = responded.slice(0, MOST_LISTED).join(", ") + (responded.length > MOST_LISTED ? ", …" : "");
+    const verdict = listed ? `${counted(responded.length, "cell")} responded: ${listed}` : "No cell responded.";
+    const muted = (tag, text) => element(tag, { className: "muted" }, text);
+    const figure = (canvas, text) => element("figure", {}, canvas, muted("figcaption", text));
     map.onclick = ({ offsetX, offsetY }) => {
       const distance = ({ cell }) => {
         const [x, y] = placeOf(cell, this.#mapView);
@@ -48,11 +52,12 @@ class ResponseView {
       };
       this.#show(this.rows.filter(({ cell }) => cell.outline).sort((a, b) => distance(a) - distance(b))[0]);
     };
-    all.onclick = ({ offsetY }) => this.#show(this.rows[Math.floor((offsetY / (all.clientHeight - 20)) * this.rows.length)]);
+    all.onclick = ({ offsetY }) =>
+      this.#show(this.rows[Math.floor((offsetY / (all.clientHeight - 20)) * this.rows.length)]);
     return element(
       "div",
       { className: "part" },
-      element("p", {}, element("b", {}, name), element("span", { className: "muted" }, ` · ${counts} · `), caveat ?? verdict),
+      element("p", {}, element("b", {}, name), muted("span", ` · ${counts} · `), caveat ?? verdict),
       element(
         "div",
         { className: "figures" },
@@ -78,14 +83,15 @@ class ResponseView {
   #drawMap() {
     const { context, ...size } = freshContext(this.#canvases.map);
     const view = (this.#mapView = viewOf(this.image, size));
-    context.drawImage(greyBitmap(this.image.levels, this.image.width, this.image.height), view.left, view.top, view.width, view.height);
+    const { levels, width, height } = this.image;
+    context.drawImage(greyBitmap(levels, width, height), view.left, view.top, view.width, view.height);
     context.fillStyle = "#0008";
     context.fillRect(view.left, view.top, view.width, view.height);
     const outlined = this.rows.filter(({ cell }) => cell.outline && (!cell.gone || cell === this.shown.cell));
     for (const row of outlined) {
       const colour = row.responded ? (row.size > 0 ? RISE_COLOUR : FALL_COLOUR) : "#ffffff55";
       if (row.responded) fillFootprint(context, row.cell, view, colour);
-      strokeOutline(context, row.cell, view, row === this.shown ? "#fff" : colour, row === this.shown ? 2 : 1);
+      strokeOutline(context, row.cell, view, ...(row === this.shown ? ["#fff", 2] : [colour, 1]));
     }
     const labels = new Labels(context, outlined.map(({ cell }) => cell), view);
     outlined.filter((row) => row.responded).forEach(({ cell }) => labels.draw(cell, "#fff"));
@@ -108,7 +114,8 @@ class ResponseView {
   #drawAll() {
     const { context, width, height } = freshContext(this.#canvases.all);
     const [columns, rows, bottom] = [this.response.times.length, this.rows, height - 20];
-    const sizes = Float32Array.from(rows.flatMap(({ change }) => [...change]).filter(Number.isFinite), Math.abs).sort();
+    const changes = rows.flatMap(({ change }) => [...change]).filter(Number.isFinite);
+    const sizes = Float32Array.from(changes, Math.abs).sort();
     const full = sizes[Math.floor(0.995 * sizes.length)] || 1;
     const colourAt = (i) => {
       const change = rows[Math.floor(i / columns)].change[i % columns];
@@ -117,14 +124,15 @@ class ResponseView {
     context.imageSmoothingEnabled = rows.length > bottom;
     context.drawImage(bitmap(columns, rows.length, colourAt), 0, 0, width, bottom);
     this.#drawAxis(context, 0, width, bottom);
-    context.fillRect(0, (rows.indexOf(this.shown) * bottom) / rows.length, 4, Math.max(bottom / rows.length, 2));
-    label(context, `full colour: ${short(full)} ${this.unit}`, width - 4, bottom - 9, themeColour("text"), "right");
+    const [rowHeight, scale] = [bottom / rows.length, `full colour: ${short(full)} ${this.unit}`];
+    context.fillRect(0, rows.indexOf(this.shown) * rowHeight, 4, Math.max(rowHeight, 2));
+    label(context, scale, width - 4, bottom - 9, themeColour("text"), "right");
   }
 
   #drawOne() {
     const { context, width, height } = freshContext(this.#canvases.one);
     const { cell, groups, range, effect } = this.shown;
-    const { times, kind } = this.response;
+    const { times } = this.response;
     const [left, bottom] = [46, height - 20];
     const x = this.#drawAxis(context, left, width, bottom);
     const y = (value) => bottom - 4 - ((value - range[0]) / (range[1] - range[0] || 1)) * (bottom - 12);
@@ -135,14 +143,18 @@ class ResponseView {
     context.fillRect(left, y(0), width, 1);
     groups.forEach(([mean, low, high], group) => {
       const colour = themeColour(group ? "muted" : "fault");
-      label(context, group ? "sham" : kind === "mark" ? "marks" : this.sent, left + 6, 8 + 15 * group, colour, "left");
+      label(context, group ? "sham" : this.sent, left + 6, 8 + 15 * group, colour, "left");
       context.globalAlpha = 0.2;
       const column = (x(times[1]) - x(times[0])) / 2;
       const edge = (t, side) => Math.round(x(times[t]) + side * column);
-      times.forEach((_, t) => context.fillRect(edge(t, -1), y(high[t]), edge(t, 1) - edge(t, -1), y(low[t]) - y(high[t])));
+      times.forEach((_, t) =>
+        context.fillRect(edge(t, -1), y(high[t]), edge(t, 1) - edge(t, -1), y(low[t]) - y(high[t])),
+      );
       Object.assign(context, { globalAlpha: 1, strokeStyle: colour, lineWidth: 1.5 });
       context.beginPath();
-      times.forEach((time, t) => context[Number.isNaN(mean[t - 1]) ? "moveTo" : "lineTo"](x(time), y(mean[t])));
+      times.forEach((time, t) =>
+        context[Number.isNaN(mean[t - 1]) ? "moveTo" : "lineTo"](x(time), y(mean[t])),
+      );
       context.stroke();
     });
     const [size, low, high] = effect.map((value) => (value === null ? null : short(value)));
@@ -153,5 +165,6 @@ class ResponseView {
 
 function showResponses({ responses, image }, cells, dryRun) {
   $("responses").hidden = !responses.length;
-  $("response-list").replaceChildren(...responses.map((each) => new ResponseView(each, cells, image, dryRun).node));
+  const views = responses.map((each) => new ResponseView(each, cells, image, dryRun));
+  $("response-list").replaceChildren(...views.map(({ node }) => node));
 }

@@ -24,7 +24,8 @@ function motionTable({ name, unit, classes }) {
   const row = ({ upTo, share, triggers, perMinute }) => {
     const bar = element("meter", { max: highest, value: perMinute });
     const size = `${Number(upTo.toPrecision(2))} ${unit}`;
-    return tableRow("td", [`to ${size}`, `${Math.round(100 * share)}%`, count(triggers), fixed(perMinute, 1), bar]);
+    const frames = `${Math.round(100 * share)}%`;
+    return tableRow("td", [`to ${size}`, frames, count(triggers), fixed(perMinute, 1), bar]);
   };
   const head = tableRow("th", [`${name} in a frame`, "Frames", "Triggers", "Per minute", ""]);
   return element("table", {}, head, ...classes.map(row));
@@ -37,7 +38,8 @@ function showTriggerChecks({ rules, frameRate }, byId) {
       element("div", { className: "close-ups" }, ...figures),
       element("div", {}, ...motion.map(motionTable)),
     ];
-    return element("div", { className: "part" }, element("b", {}, name), element("div", { className: "check" }, ...halves));
+    const check = element("div", { className: "check" }, ...halves);
+    return element("div", { className: "part" }, element("b", {}, name), check);
   };
   const fired = rules.filter(({ pictures, motion }) => pictures.length || motion.length);
   $("checks").hidden = !fired.length;
