@@ -33,10 +33,14 @@ def checked_diameter(diameter: Any) -> Diameter:
     return checked
 
 
-def enlarged(image: Image, shape: Shape) -> Image:
-    """Interpolate an image onto more pixels, which cover the same area."""
-    down, across = (_interpolation(*sizes) for sizes in zip(image.shape, shape, strict=True))
-    return np.ascontiguousarray(down @ (across @ image.T).T)
+def checked_optics(cell_diameter: Any, polarity: Any, dark_level: Any, pixel_size: Any) -> dict[str, Any]:
+    """The settings that describe the user's pixels."""
+    return {
+        "cell_diameter": checked_diameter(cell_diameter),
+        "polarity": _checks.polarity(polarity),
+        "dark_level": None if dark_level is None else _checks.finite("dark_level", dark_level),
+        "pixel_size": None if pixel_size is None else _checks.size("pixel_size", pixel_size),
+    }
 
 
 class Front:
@@ -68,11 +72,22 @@ class Front:
 
     def image_out(self, image: Image) -> Image:
         """An image of light, such as the mean."""
-        return self.map_out(image if self.sign > 0 else -image)
-
-    def map_out(self, image: Image) -> Image:
-        """An image of anything else, which keeps its sign."""
+        image = image if self.sign > 0 else -image
         return self._along_axis(self._outward, image) if self.is_stretched else image
+
+    def bins_out(self, image: Image, bin_size: int) -> Image:
+        """A binned image of activity, which keeps its sign. Bins beyond the frame are left out."""
+        rows, columns = (math.ceil(length / bin_size) for length in self.shape)
+        down, across = (
+            _interpolation(n, n * bin_size)[:length]
+            for n, length in zip((rows, columns), self.shape, strict=True)
+        )
+        pixels = np.ascontiguousarray(down @ (across @ image[:rows, :columns].T).T)
+        return self._along_axis(self._outward, pixels) if self.is_stretched else pixels
+
+    def part_out(self, part: NDArray[Any], origin: tuple[int, int]) -> tuple[Image, tuple[int, int]]:
+        """A part of a stretched image, and its origin."""
+        return self._moved_part(part, origin, self._outward)
 
     def shift_out(self, shift: tuple[float, float]) -> tuple[float, float]:
         return shift[0] * self.stretch[0], shift[1] * self.stretch[1]
@@ -100,13 +115,16 @@ class Front:
         return np.ascontiguousarray((matrix @ image.T).T) if self._axis else matrix @ image
 
     def _moved(self, cell: Cell, matrix: Any, shape: Shape) -> Cell:
-        part = matrix[:, cell.box[self._axis]]
-        reached = np.flatnonzero(np.diff(part.indptr))
-        weights = self._along_axis(part[reached[0] : reached[-1] + 1], cell.weights)
+        weights, origin = self._moved_part(cell.weights, cell.origin, matrix)
         weights /= weights.max()
         weights.flags.writeable = False
-        origin = (cell.origin[0], int(reached[0])) if self._axis else (int(reached[0]), cell.origin[1])
         return dataclasses.replace(cell, weights=weights, origin=origin, frame_shape=shape)
+
+    def _moved_part(self, part: Image, origin: tuple[int, int], matrix: Any) -> tuple[Image, tuple[int, int]]:
+        own = matrix[:, origin[self._axis] : origin[self._axis] + part.shape[self._axis]]
+        first, last = np.flatnonzero(np.diff(own.indptr))[[0, -1]].tolist()
+        moved = self._along_axis(own[first : last + 1], part)
+        return moved, (origin[0], first) if self._axis else (first, origin[1])
 
 
 class OuterCells:

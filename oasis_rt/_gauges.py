@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from oasis_rt._front import Front, Image, enlarged
+from oasis_rt._front import Front, Image
 from oasis_rt._stages import Stages
 from oasis_rt.cells.profile import Window
 from oasis_rt.imaging import inversion
@@ -24,9 +24,7 @@ class Gauges:
     def __init__(self, stages: Stages, front: Front, *, frame_rate: float, dark_level: float | None) -> None:
         self._stages, self._front = stages, front
         self._diameter = front.cell_diameter / stages.binning.size
-        self._dark = DarkLevel(front.frame_shape, either_way=front.sign < 0)
-        if dark_level is not None:
-            self._dark.level, self._dark.done = dark_level, True
+        self._dark = DarkLevel(front.frame_shape, either_way=front.sign < 0, given=dark_level)
         self._inversion = inversion.Inversion(frame_rate=frame_rate, cell_diameter=self._diameter)
         self._resting_period = max(RESTING_FRAMES, round(RESTING_S * frame_rate))
         self._projections: Projections | None = None
@@ -63,13 +61,10 @@ class Gauges:
 
     def projections(self) -> dict[str, Image]:
         """By name, in the user's pixels. Safe from any thread."""
-        front, size = self._front, self._stages.binning.size
-        rows, columns = self._stages.registration.image.shape
         binned = {} if self._projections is None else self._projections.images()
-        whole = {
-            n: enlarged(image[:, :columns], (rows * size, columns * size)) for n, image in binned.items()
+        return {
+            name: self._front.bins_out(image, self._stages.binning.size) for name, image in binned.items()
         }
-        return {n: front.map_out(image[: front.shape[0], : front.shape[1]]) for n, image in whole.items()}
 
     def close_up(self, row: int) -> CloseUp | None:
         """The frame just learnt, around the cell in this row of its result; None if that has since gone."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
 from oasis_rt._checks import Polarity
-from oasis_rt._front import Diameter, Front, Image, OuterCells, checked_diameter
+from oasis_rt._front import Diameter, Front, Image, OuterCells, checked_optics
 from oasis_rt._gauges import Gauges
 from oasis_rt._stages import Settings, Stages
 from oasis_rt.cells.cell import CellChange, CellSet
@@ -69,12 +69,7 @@ class Pipeline:
         pixel_size: float | tuple[float, float] | None = None,
         threads: int = 1,
     ) -> None:
-        self._optics: dict[str, Any] = {
-            "cell_diameter": checked_diameter(cell_diameter),
-            "polarity": _checks.polarity(polarity),
-            "dark_level": None if dark_level is None else _checks.finite("dark_level", dark_level),
-            "pixel_size": None if pixel_size is None else _checks.size("pixel_size", pixel_size),
-        }
+        self._optics = checked_optics(cell_diameter, polarity, dark_level, pixel_size)
         self._settings = Settings(
             frame_rate=_checks.positive("frame_rate", frame_rate),
             cell_diameter=float(np.min(self.cell_diameter)),

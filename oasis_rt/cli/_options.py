@@ -74,6 +74,11 @@ imaging_options = _together(
         help="Of a typical cell body; as rows x columns, such as 12x5, if pixels are not square.  "
         "[default: estimated, if there is a movie]",
     ),
+    click.option(
+        "--pixel-size", type=_Size(), metavar="UM", help="For scale bars, if the source does not say."
+    ),
+    polarity_option,
+    dark_level_option,
     click.option("--no-motion-correction", is_flag=True, help="For frames that are already aligned."),
 )
 
@@ -106,11 +111,6 @@ loop_options = _together(
         "--lag", type=_INDEX, metavar="FRAMES", help="Of OASIS's estimate.  [default: about 0.17 s]"
     ),
     kinetics_options,
-    polarity_option,
-    dark_level_option,
-    click.option(
-        "--pixel-size", type=_Size(), metavar="UM", help="For scale bars, if the source does not say."
-    ),
     click.option("--threads", type=click.IntRange(min=1), metavar="N", help="For demixing.  [default: 1]"),
     click.option("--parallel", is_flag=True, help="Give each plane of a volume a thread of its own."),
     click.option(

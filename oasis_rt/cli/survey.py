@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ import click
 
 from oasis_rt import scalpel
 from oasis_rt._checks import import_extra
+from oasis_rt._front import Diameter
+from oasis_rt.cli._diameter import diameter_for
 from oasis_rt.cli._movie import MovieArguments, describe, frame_rate_of
 from oasis_rt.cli._options import imaging_options, movie_options, result_options
 from oasis_rt.cli._results import Results, echo_json, echo_rows
@@ -78,7 +81,9 @@ def _number_or_rule(
 @result_options
 def command(
     frame_rate: float | None,
-    cell_diameter: float | None,
+    cell_diameter: Diameter | None,
+    pixel_size: float | tuple[float, float] | None,
+    dark_level: float | None,
     no_motion_correction: bool,
     paper: bool,
     work_folder: Path | None,
@@ -94,8 +99,6 @@ def command(
     MOVIE is a microscope's file or folder, several files, or a pattern. The report shows each cell with
     the frames that gave it. Start a run from the cells with: oasis-rt run --cells survey.db
     """
-    if cell_diameter is None:
-        raise click.UsageError("Give --cell-diameter: that of a typical cell body, in pixels.")
     if scheduler is not None and threads is not None:
         raise click.UsageError("Give --threads or --scheduler, not both.")
     movie = MovieArguments.take(options)
@@ -106,11 +109,15 @@ def command(
     frame_rate = frame_rate_of(frames, frame_rate)
     click.echo(describe(frames), err=True)
     results = Results.choose("survey", out, overwrite=overwrite)
-    with _executor(threads, scheduler) as executor:
+    cell_diameter = diameter_for(frames, frame_rate, cell_diameter, options["polarity"])
+    with _executor(threads, scheduler) as executor, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Cells seem to")  # as `diameter_for` has said
         survey = scalpel.fit(
             frames,
             frame_rate=frame_rate,
             cell_diameter=cell_diameter,
+            pixel_size=pixel_size or frames.pixel_size,
+            dark_level=dark_level,
             settings=scalpel.PAPER if paper else _DEFAULTS,
             executor=executor,
             work_folder=work_folder,

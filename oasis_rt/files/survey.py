@@ -16,6 +16,7 @@ from oasis_rt.files._record import database
 from oasis_rt.files._record.database import FLOATS, INTEGERS, Row
 from oasis_rt.files._record.entries import Evidence
 from oasis_rt.files._record.rows import Rows, blob
+from oasis_rt.result import RestingLight
 
 __all__ = ["Evidence", "write_survey"]
 
@@ -31,13 +32,16 @@ def write_survey(
     settings: Mapping[str, Any] | None = None,
     shifts: ArrayLike | None = None,
     spikes: ArrayLike | None = None,
+    images: Mapping[str, NDArray[Any]] | None = None,
+    resting: RestingLight | None = None,
     evidence: Mapping[int, Evidence] | None = None,
     overwrite: bool = False,
 ) -> None:
     """Save cells, their template and their traces, (cells, frames), as a record of kind "survey".
 
     `shifts` is (frames, 2): pixels down and right. `spikes` is shaped like the traces, and becomes the
-    record's `deconvolved`. `evidence` is by cell id. `open_record` reads it all back.
+    record's `deconvolved`. `evidence` is by cell id. `images` are by name, beside the mean.
+    `resting` turns the traces into dF/F. `open_record` reads it all back.
     """
     values = np.asarray(traces)
     if values.ndim != 2 or len(values) != len(cells):
@@ -58,7 +62,10 @@ def write_survey(
     rows.add_info(kind="survey", package_version=__version__, started=time.time())
     rows.add_info(settings=dict(settings or {}), finished=True, featureless_0=cells.featureless)
     rows.add_plane(0, positive("frame_rate", frame_rate), lag=None if sizes is None else 0)
-    rows.add_image(0, "mean", cells.template)
+    for name, image in {"mean": cells.template, **(images or {})}.items():
+        rows.add_image(0, name, image)
+    if resting is not None:
+        rows.add_resting(0, 0, cells.ids, resting)
     rows.settle_cells(0, cells)
     rows.tables["evidence"] = [_evidence_row(*item) for item in (evidence or {}).items()]
     with database.creating(Path(path), overwrite=overwrite) as connection:

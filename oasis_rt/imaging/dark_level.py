@@ -23,7 +23,9 @@ class DarkLevel:
     With `either_way`, more light may also give a lower reading, as from an inverting amplifier.
     """
 
-    def __init__(self, frame_shape: tuple[int, int], *, either_way: bool = False) -> None:
+    def __init__(
+        self, frame_shape: tuple[int, int], *, either_way: bool = False, given: float | None = None
+    ) -> None:
         height, width = frame_shape
         step = max(2, math.ceil(math.sqrt(height * width / PATCHES)))
         corners = (width * np.arange(0, height - 1, step)[:, None] + np.arange(0, width - 1, step)).ravel()
@@ -31,7 +33,7 @@ class DarkLevel:
         self._block = np.empty((BLOCK, *self._pixels.shape))
         self._sums = np.zeros((3, corners.size))  # of blocks seen, their levels and their variances
         self._either_way, self._n_frames = either_way, 0
-        self.level, self.done = math.nan, False
+        self.level, self.done = math.nan if given is None else given, given is not None
 
     def add(self, frame: NDArray[Any]) -> None:
         self._block[self._n_frames % BLOCK] = frame.take(self._pixels)

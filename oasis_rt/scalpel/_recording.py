@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt._front import Front
 from oasis_rt.files.movie import Movie, is_lazy, open_movie
 from oasis_rt.imaging.registration import check_frame
 
@@ -52,6 +53,15 @@ class _Excerpt:
             yield from self.source[self.indices[start : start + _READ_AT_ONCE]]
 
 
+@dataclass(frozen=True)
+class _Mapped:
+    frames: Iterable[Frame]
+    front: Front
+
+    def __iter__(self) -> Iterator[Frame]:
+        return (self.front.frame_in(check_frame(frame, self.front.frame_shape)) for frame in self.frames)
+
+
 class Recording:
     def __init__(self, movie: Any, scratch: Path) -> None:
         """A movie that can only be iterated is copied to the folder `scratch`."""
@@ -63,8 +73,18 @@ class Recording:
         rows, columns = check_frame(self._frames[0]).shape
         self.frame_shape = rows, columns
         self.frame_rate: float | None = getattr(self._frames, "frame_rate", None)
+        self.front = Front(self.frame_shape, 1.0)  # through which excerpts pass
 
     def excerpt(self, indices: range) -> Iterable[Frame]:
+        frames = self._excerpt(indices)
+        return frames if self.front.is_plain else _Mapped(frames, self.front)
+
+    def originals(self) -> Iterator[Frame]:
+        for start in range(0, self.n_frames, _READ_AT_ONCE):
+            for frame in self._excerpt(range(self.n_frames)[start : start + _READ_AT_ONCE]):
+                yield check_frame(frame, self.frame_shape)
+
+    def _excerpt(self, indices: range) -> Iterable[Frame]:
         if isinstance(self._frames, Movie | _RawFile):
             return _Excerpt(self._frames, indices)
         return [self._frames[index] for index in indices]
@@ -76,7 +96,7 @@ class Recording:
         """Files are known by their size, their time and some of their frames; all else by every frame."""
         paths = self._frames.paths if isinstance(self._frames, Movie) else ()
         files = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
-        digest = hashlib.sha256(repr((files, self.n_frames, self.frame_shape)).encode())
+        digest = hashlib.sha256(repr((files, self.n_frames, self.frame_shape, self.front.sign)).encode())
         for index in range(0, self.n_frames, max(self.n_frames // 32, 1) if files else 1):
             frame = check_frame(self._frames[index])
             digest.update(frame.dtype.str.encode() + frame.tobytes())

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt import _checks
-from oasis_rt._front import SMALLEST_DIAMETER
-from oasis_rt.cells.cell import CellSet
+from oasis_rt._front import Diameter, Front, checked_optics
 from oasis_rt.files.survey import Evidence, write_survey
 from oasis_rt.imaging.activity import warm_up_frames
 from oasis_rt.scalpel._clusters import choose, clusters_of
@@ -21,6 +20,7 @@ from oasis_rt.scalpel._dissimilarity import dissimilarities
 from oasis_rt.scalpel._evidence import evidence_of
 from oasis_rt.scalpel._grid import Grid, Scratch
 from oasis_rt.scalpel._minimax import minimax_merges
+from oasis_rt.scalpel._optics import Optics
 from oasis_rt.scalpel._ranking import refined
 from oasis_rt.scalpel._recording import Recording
 from oasis_rt.scalpel._segmentation import build_dictionary
@@ -37,7 +37,10 @@ def fit(
     movie: Any,
     *,
     frame_rate: float | None = None,
-    cell_diameter: float,
+    cell_diameter: Diameter,
+    polarity: _checks.Polarity = "positive",
+    dark_level: float | None = None,
+    pixel_size: float | tuple[float, float] | None = None,
     settings: Settings | None = None,
     executor: Executor | None = None,
     work_folder: str | os.PathLike[str] | None = None,
@@ -50,7 +53,7 @@ def fit(
         movie: An array or memory map of (frames, rows, columns), a list or an iterator of frames, what
             `open_movie` takes, or what it returns. It is read in chunks, and need not fit in memory.
         frame_rate: In hertz. It may be left out if the file states it.
-        cell_diameter: Of a typical cell body, in pixels.
+        cell_diameter, polarity, dark_level, pixel_size: As for `Pipeline`.
         settings: `Settings()` by default, or `PAPER`.
         executor: Runs the chunks: any `concurrent.futures.Executor`, or a Dask client. Threads by default.
             The result does not depend on it.
@@ -62,14 +65,19 @@ def fit(
     if not isinstance(settings, Settings | None):
         raise TypeError(f"settings must be a scalpel.Settings, such as scalpel.PAPER, not {settings!r}")
     settings = changed(settings or Settings(), changes)
+    given = checked_optics(cell_diameter, polarity, dark_level, pixel_size)
+    if polarity == "negative" and settings.baseline == "global":
+        raise ValueError("the paper's dF/F is for indicators that brighten: use the default baseline")
     workers = Workers.of(executor, progress=progress)
     scratch = Scratch(None if work_folder is None else Path(work_folder).expanduser().absolute())
     try:
         recording = Recording(movie, scratch.path)
-        grid = _grid(recording, frame_rate, cell_diameter, settings)
+        front = recording.front = Front(recording.frame_shape, given["cell_diameter"], polarity)
+        grid = _grid(recording, frame_rate, settings)
+        optics = Optics.of(recording, front, grid.frame_rate, given)
         step_0 = standardise if work_folder is None else standardise_once
         return Survey(
-            step_0(recording, grid, settings, workers, scratch), settings, workers, _Steps(settings)
+            step_0(recording, grid, settings, workers, scratch), optics, settings, workers, _Steps(settings)
         )
     except BaseException:
         scratch.remove()
@@ -90,7 +98,9 @@ class Survey:
         settings: All of them, as a `Settings`.
     """
 
-    def __init__(self, movie: Standardised, settings: Settings, workers: Workers, steps: "_Steps") -> None:
+    def __init__(
+        self, movie: Standardised, optics: Optics, settings: Settings, workers: Workers, steps: "_Steps"
+    ) -> None:
         grid, store = movie.grid, movie.store
         dictionary = steps.run("segment", lambda: build_dictionary(movie, settings, workers))
         masks, bright = dictionary.elements.masks, dictionary.thresholds[0]
@@ -106,15 +116,15 @@ class Survey:
         traces, lams = fit_traces(projection, movie, settings, workers)
         active = np.flatnonzero(traces.any(axis=1))
 
-        self._movie, self._steps, self._clusters = movie, steps, clusters
+        self._movie, self._steps, self._clusters, self._optics = movie, steps, clusters, optics
         self.settings = settings
-        self.cells = CellSet([chosen[row].cell for row in active], template=movie.template)
+        self.cells = optics.cells([chosen[row].cell for row in active], movie.template)
         self.traces = in_every_frame(traces[active], movie)
-        self.clusters = CellSet([cluster.cell for cluster in clusters], template=movie.template)
+        self.clusters = optics.cells([cluster.cell for cluster in clusters], movie.template)
         self.cluster_sizes = np.array([len(cluster.frames) for cluster in clusters], np.int64)
         self.thresholds = dictionary.thresholds
         self.lam = lams[active]
-        self.shifts = movie.shifts.copy()
+        self.shifts = movie.shifts * optics.front.stretch
 
     def __repr__(self) -> str:
         return f"<Survey of {self.traces.shape[1]} frames: {len(self.cells)} cells>"
@@ -139,17 +149,19 @@ class Survey:
         if renumbered and "keep" not in changes and settings.keep:
             raise ValueError("this change numbers the clusters anew, so keep no longer holds: add keep=None")
         workers = Workers.of(executor, progress=progress)
-        return Survey(self._movie, settings, workers, _Steps(settings, self._steps))
+        return Survey(self._movie, self._optics, settings, workers, _Steps(settings, self._steps))
 
     def evidence(self, cell_id: int) -> Evidence:
         """The frames that gave a cell or any other cluster, with crops of the brightest."""
         (cell,) = self.clusters.select([cell_id])
-        return evidence_of(self._clusters[cell.id], self._movie)
+        return self._optics.evidence(evidence_of(self._clusters[cell.id], self._movie))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a record, which `open_record`, `write_report`, `load_cells` and `Pipeline(cells=)` read."""
-        grid = self._movie.grid
-        facts = {"frame_rate": grid.frame_rate, "cell_diameter": grid.cell_diameter}
+        grid, optics = self._movie.grid, self._optics
+        facts = {"frame_rate": grid.frame_rate} | optics.settings
+        cells = [self._clusters[number].cell for number in self.cells.ids]
+        is_dff = self.settings.baseline == "global"
         write_survey(
             path,
             self.cells,
@@ -158,6 +170,8 @@ class Survey:
             settings=facts | dataclasses.asdict(self.settings) | {"thresholds_used": self.thresholds},
             shifts=self.shifts,
             spikes=self.spikes,
+            images=optics.projections(self._movie),
+            resting=None if is_dff else optics.resting_light(cells, self.traces, self._movie),
             evidence={cell_id: self.evidence(cell_id) for cell_id in self.cells.ids},
             overwrite=overwrite,
         )
@@ -181,13 +195,12 @@ class _Steps:
         return self._done[-1][1]
 
 
-def _grid(recording: Recording, frame_rate: float | None, cell_diameter: float, settings: Settings) -> Grid:
+def _grid(recording: Recording, frame_rate: float | None, settings: Settings) -> Grid:
     if frame_rate is None and (frame_rate := recording.frame_rate) is None:
         raise ValueError("the movie does not state its frame rate: give frame_rate")
     frame_rate = _checks.positive("frame_rate", frame_rate)
-    if _checks.positive("cell_diameter", cell_diameter) < SMALLEST_DIAMETER:
-        raise ValueError(f"cell_diameter must be at least {SMALLEST_DIAMETER:g} pixels, not {cell_diameter}")
-    if cell_diameter > min(recording.frame_shape):
+    cell_diameter, shape = recording.front.cell_diameter, recording.front.shape
+    if cell_diameter > min(shape):
         raise ValueError(
             f"a cell of {cell_diameter:g} pixels does not fit in frames of {recording.frame_shape}"
         )
@@ -196,4 +209,4 @@ def _grid(recording: Recording, frame_rate: float | None, cell_diameter: float, 
             f"the movie is too short to tell activity from rest: at {frame_rate:g} Hz that takes "
             f"{needed} frames, and it has {recording.n_frames}"
         )
-    return Grid.of((recording.n_frames, *recording.frame_shape), frame_rate, float(cell_diameter), settings)
+    return Grid.of((recording.n_frames, *shape), frame_rate, cell_diameter, settings)

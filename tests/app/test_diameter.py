@@ -67,7 +67,7 @@ def test_pixels_that_are_not_square_are_told():
     np.testing.assert_allclose(np.array(pair, float), (12, 4), rtol=0.2)
 
 
-@pytest.fixture(params=["run"])
+@pytest.fixture(params=["run", "survey"])
 def command(request, tmp_path):
     def call(frames, *options):
         tifffile.imwrite(tmp_path / "movie.tif", frames)

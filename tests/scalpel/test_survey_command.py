@@ -58,7 +58,7 @@ def test_an_empty_survey_says_so():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (IMAGING[:2], "--cell-diameter"),
+        ((*IMAGING[:2], "--cell-diameter", "12x2"), "at least 3"),
         (IMAGING[2:], "--frame-rate"),
         ((*IMAGING, "--cut", "0.5"), "cut must be below omega"),
         ((*IMAGING, "--lam", "best"), "its rules are"),
