@@ -15,7 +15,7 @@ from oasis_rt._gauges import Gauges
 from oasis_rt._stages import Settings, Stages
 from oasis_rt.cells.cell import CellChange, CellSet
 from oasis_rt.cells.known import KnownCells
-from oasis_rt.files.rois import load_cells
+from oasis_rt.files.rois import UnframedCells, load_cells
 from oasis_rt.imaging.activity import warm_up_frames
 from oasis_rt.imaging.registration import Alignment, check_frame
 from oasis_rt.result import Candidate, CloseUp, FrameResult, FrameStatus, unseen_result
@@ -46,7 +46,7 @@ class Pipeline:
         pixel_size: In micrometres, or a pair for rows and columns. It serves only for scale bars.
         threads: For solving patches. The results do not depend on it.
 
-    Call `process` and `skip` from one thread at a time. `cells` and `mean_image` may be read from any.
+    Call `prepare`, `process` and `skip` from one thread at a time. Any may read `cells` and `mean_image`.
     """
 
     def __init__(
@@ -95,6 +95,8 @@ class Pipeline:
             0, frame_rate=frame_rate, false_triggers_per_minute=false_triggers_per_minute, **self._inference
         )
         self._stages: Stages | None = None
+        self._prepared: Stages | None = None  # they become `_stages` with the first frame
+        self._front: Front
         self._frame: NDArray[Any] | None = None  # between its analysis and learning
         self._projecting = False
         self._ids, self._slots = np.zeros(0, np.int64), np.zeros(0, np.intp)
@@ -163,6 +165,29 @@ class Pipeline:
             return self._optics["dark_level"]
         return float("nan") if self._stages is None else self._gauges.resting.dark_level
 
+    def prepare(self, frame_shape: tuple[int, int] | None = None) -> None:
+        """Build now what the first frame would have to, for frames of this shape or that of the given cells.
+
+        No result changes, and the first frame still fixes the shape. After that frame, this only checks it.
+        """
+        if frame_shape is None:
+            shape = self.frame_shape or self._shape_of_cells()
+        elif np.shape(frame_shape) == (2,):
+            rows, columns = (_checks.whole("frame_shape", size, minimum=1) for size in frame_shape)
+            shape = rows, columns
+        else:
+            raise ValueError(f"frame_shape must be (rows, columns), not {frame_shape!r}")
+        if self._stages is None:
+            self._stages_for(shape)
+        elif shape != self.frame_shape:
+            raise ValueError(f"frame_shape is {shape}, but this movie's frames have shape {self.frame_shape}")
+
+    def _shape_of_cells(self) -> tuple[int, int]:
+        cells = self._known.cells
+        if not cells or isinstance(cells, UnframedCells):
+            raise ValueError("prepare needs a frame_shape, since no given cells tell it")
+        return cells[0].frame_shape
+
     def process(
         self, frame: ArrayLike, *, on_result: Callable[[FrameResult], object] | None = None
     ) -> FrameResult:
@@ -188,7 +213,13 @@ class Pipeline:
             self._gauges.learn(frame, projecting=self._projecting)
 
     def _begin(self, shape: tuple[int, int]) -> Stages:
-        front = self._front = Front(shape, self.cell_diameter, self._optics["polarity"])
+        stages = self._stages = self._stages_for(shape)  # other threads take it for a sign that all is there
+        return stages
+
+    def _stages_for(self, shape: tuple[int, int]) -> Stages:
+        if self._prepared is not None and shape == self._front.frame_shape:
+            return self._prepared
+        front = Front(shape, self.cell_diameter, self._optics["polarity"])
         given = self._known.for_frames(shape)
         inner = front.cells_in(given)
         stages = Stages(
@@ -198,7 +229,7 @@ class Pipeline:
         self._gauges = Gauges(
             stages, front, frame_rate=self.frame_rate, dark_level=self._optics["dark_level"]
         )
-        self._stages = stages  # last, since other threads take it for the sign that all is there
+        self._front, self._prepared = front, stages
         return stages
 
     def _start_projecting(self) -> None:

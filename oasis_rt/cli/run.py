@@ -79,7 +79,9 @@ def _pipeline(settings: PipelineSettings, movie: Movie, plane: int | None) -> Pi
     settings = settings.overlaid(cell_diameter=diameter, pixel_size=settings.pixel_size or movie.pixel_size)
     # A rehearsal refuses frames that cannot be analysed before a port is opened or a file is made.
     settings.build(frame_rate=frame_rate, cells=cells).process(movie[0])
-    return settings.build(frame_rate=frame_rate, cells=cells)
+    pipeline = settings.build(frame_rate=frame_rate, cells=cells)
+    pipeline.prepare(movie.frame_shape)
+    return pipeline
 
 
 def _too_short(movies: Mapping[int, Movie], pipelines: Mapping[int, Pipeline]) -> Iterator[str]:

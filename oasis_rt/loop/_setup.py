@@ -12,6 +12,7 @@ from oasis_rt._checks import positive, whole
 from oasis_rt.loop.rules import Rule
 from oasis_rt.loop.rules.decoder import Decoder
 from oasis_rt.loop.safety import LineLimits
+from oasis_rt.pipeline import Pipeline
 from oasis_rt.protocols import Output, Source, lag_of
 
 
@@ -41,6 +42,14 @@ def by_plane(pipeline: Source | Sequence[Source] | Mapping[int, Source]) -> dict
     if len({id(source) for source in sources.values()}) < len(sources):
         raise ValueError("each plane needs a pipeline of its own")
     return sources
+
+
+def prepare(sources: Mapping[int, Source]) -> None:
+    """Spare the first frame what can be done now. If a pipeline needs that frame, its errors wait for it."""
+    for source in sources.values():
+        if isinstance(source, Pipeline):
+            with contextlib.suppress(ValueError):
+                source.prepare()
 
 
 def by_name(rules: Iterable[Rule]) -> dict[str, Rule]:

@@ -80,6 +80,7 @@ class ClosedLoop:
                 raise TypeError("armed and blanking are True or False; LineLimits sets how long to blank")
             line_limits, deadline = _setup.by_line(limits, named.values()), positive("deadline", deadline)
             blanking = output is not None if blanking is None else blanking
+            _setup.prepare(sources)
 
             self.pipelines: Mapping[int, Source] = MappingProxyType(sources)
             self._settings = _setup.settings(
