@@ -119,7 +119,6 @@ def over_tcp(loop: rt.ClosedLoop, frames: Frames, *, octave: bool, transits: lis
 def main() -> None:
     chosen = sys.argv[1:] or ["direct", "bridge", "octave", "pymmcore", "pycromanager"]
     bench, direct = Bench(), np.nan
-    print(f"One blur is {1e3 * bench.blur:.2f} ms. The bridge may add 0.4 blurs.")
     for name in chosen:
         if name == "direct":
             bench.show("on_frame", seconds := bench.measure(directly))
@@ -129,7 +128,7 @@ def main() -> None:
             seconds = bench.measure(partial(over_tcp, octave=name == "octave", transits=transits))
             bench.show("bridge, from Octave" if name == "octave" else "bridge, from Python", seconds)
             bench.show("  of which before on_frame", np.array(transits))
-            print(f"  the median is {(np.median(seconds) - direct) / bench.blur:.2f} blurs above on_frame's")
+            print(f"  the median is {1e3 * (np.median(seconds) - direct):.2f} ms above on_frame's")
         else:
             engine = Engine(name.capitalize())
             bench.show(name, bench.measure(engine))

@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
-from common import shared_tool
+from common import CELL_DIAMETER, FRAME_RATE, reference_frames
 from numpy.typing import NDArray
 
 import oasis_rt as rt
@@ -23,7 +23,7 @@ from oasis_rt.loop.events import FrameReport, Notice, RunStart
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from support.far_end import FarEnd
 
-FRAME_RATE, SETTLING_FRAMES, TIMED_FRAMES = 30.0, 750, 600
+SETTLING_FRAMES, TIMED_FRAMES = 750, 600
 
 # Gives the loop each frame, and returns the `time.perf_counter()` at which each entered the callback.
 Deliver = Callable[[rt.ClosedLoop, Sequence[np.ndarray]], Sequence[float]]
@@ -78,14 +78,14 @@ class Sent:
 
 class Bench:
     def __init__(self) -> None:
-        movie = shared_tool("reference_movie").ReferenceMovie(n_frames=SETTLING_FRAMES + TIMED_FRAMES)
-        self.frames, self.diameter = list(movie), movie.diameter
-        self.blur = shared_tool("score_cells").blur_seconds(movie.size)
+        frames = list(reference_frames()[: SETTLING_FRAMES + TIMED_FRAMES].copy())
+        settled = len(frames) * SETTLING_FRAMES // (SETTLING_FRAMES + TIMED_FRAMES)
+        self.settling, self.timed = frames[:settled], frames[settled:]
 
     def measure(self, deliver: Deliver = directly) -> NDArray[np.float64]:
         """Each pulse's latency in seconds, with the cells found, and discovery and the record running."""
-        pipeline = rt.Pipeline(frame_rate=FRAME_RATE, cell_diameter=self.diameter)
-        for frame in self.frames[:SETTLING_FRAMES]:
+        pipeline = rt.Pipeline(frame_rate=FRAME_RATE, cell_diameter=CELL_DIAMETER)
+        for frame in self.settling:
             pipeline.process(frame)
         sent = Sent()
         with distant_end() as (port, rises), tempfile.TemporaryDirectory() as folder:
@@ -99,17 +99,14 @@ class Bench:
                 observers=[sent],
             )
             with loop:
-                entries = np.array(deliver(loop, self.frames[SETTLING_FRAMES:]))
+                entries = np.array(deliver(loop, self.timed))
         if loop.fault or not 0 < len(rises) == sum(sent.flags):
             sys.exit(f"{sum(sent.flags)} pulses were sent and {len(rises)} arrived; fault: {loop.fault}")
         return rises - entries[sent.flags]
 
     def show(self, label: str, seconds: NDArray[np.float64]) -> None:
-        median, p99 = np.percentile(seconds, [50, 99])
-        print(
-            f"{label:28} median {median / self.blur:.2f} blurs ({1e3 * median:.2f} ms), "
-            f"99% {p99 / self.blur:.2f} blurs ({1e3 * p99:.2f} ms), of {len(seconds)}"
-        )
+        median, p99 = 1e3 * np.percentile(seconds, [50, 99])
+        print(f"{label:28} median {median:.2f} ms, 99% {p99:.2f} ms, of {len(seconds)}", flush=True)
 
 
 class Instant:
@@ -146,7 +143,6 @@ def main() -> None:
     own_cost("a trigger", [rt.OnSpike(refractory=0)], fired=True)
     own_cost("four rules", [*four, rt.Clamp(cells=cells, target=1, channel=1)], fired=True)
     bench = Bench()
-    print(f"One blur is {1e3 * bench.blur:.2f} ms. The targets are 0.6 (median) and 1.2 blurs (99%).")
     bench.show("on_frame to the far end", bench.measure())
 
 

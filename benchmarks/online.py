@@ -1,7 +1,7 @@
 """OnlineOasis and SpikeDetector: speed beside oasis-deconv, memory, and accuracy against lag.
 
 pip install oasis-deconv
-python benchmarks/online.py [speed | detector | memory | lag]
+python benchmarks/online.py [speed | memory | lag]
 """
 
 import resource
@@ -13,7 +13,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import best_seconds
 
 from oasis_rt import OnlineOasis, SpikeDetector, deconvolve
 
@@ -24,10 +23,9 @@ from support.ar_traces import simulate
 MODELS = {"AR(1)": (0.95, 0.3, 2.4), "AR(2)": ((1.7, -0.712), 1.0, 25.0)}
 LAGS = (0, 1, 2, 3, 5, 10, 20)
 NEURONS = 10_000
-CELLS = 450
 
 
-def step_through(stepper: OnlineOasis | SpikeDetector, frames: np.ndarray) -> None:
+def step_through(stepper: OnlineOasis, frames: np.ndarray) -> None:
     for samples in frames:
         stepper.step(samples)
 
@@ -54,20 +52,6 @@ def speed() -> None:
         print(f"oasisAR1: {np.median(peer):.1f} ns a sample")
         print(f"OnlineOasis {name}, {NEURONS} neurons, lag 5: {np.median(ours):.1f} ns")
         print(f"  {middle:.2f} of oasisAR1; 80% of turns from {low:.2f} to {high:.2f}")
-
-
-def detector() -> None:
-    frames = np.ascontiguousarray(simulate(noise=0.2, shape=(CELLS, 3300))[0].T)
-    detectors = {name: SpikeDetector(CELLS, frame_rate=30, trigger=name) for name in ("kalman", "oasis")}
-    seconds = [
-        [best_seconds(partial(step_through, each, chunk), 1) / len(chunk) for each in detectors.values()]
-        for chunk in np.split(frames, 110)
-    ]
-    for name, step in zip(detectors, 1e6 * np.min(seconds[10:], axis=0), strict=True):
-        print(f"SpikeDetector, {CELLS} neurons, trigger={name}: {step:.1f} us a step")
-    add = best_seconds(lambda: detectors["kalman"].add(baseline=0, noise=1), 20) * 1e6
-    remove = best_seconds(lambda: detectors["kalman"].remove([0]), 20) * 1e6
-    print(f"  add {add:.0f} us, remove {remove:.0f} us")
 
 
 def memory() -> None:
@@ -111,6 +95,6 @@ def correlation(estimates: np.ndarray, truth: np.ndarray) -> float:
 
 
 if __name__ == "__main__":
-    for part in (memory, speed, detector, lag):
+    for part in (memory, speed, lag):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -13,7 +13,6 @@ import itertools
 import numpy as np
 from common import best_seconds
 from scipy import ndimage
-from seudo._native import seudo_solve
 
 from oasis_rt.cells._seudo import BLOB_SPACING, Demixer, Footprints, gaussian_taps
 
@@ -54,6 +53,8 @@ def ours(image: np.ndarray, cells: np.ndarray) -> tuple[float, float]:
 
 
 def theirs(image: np.ndarray, cells: np.ndarray) -> list[tuple[float, float]]:
+    from seudo._native import seudo_solve
+
     n, results = len(cells), []
     lam = np.r_[np.zeros(n), np.full(image.size, 2 * PENALTY)]
     problem = image.astype(float), BLOB, BLOB_SPACING, cells.reshape(n, -1).T.astype(float), np.zeros(0), lam

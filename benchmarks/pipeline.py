@@ -1,40 +1,23 @@
-"""The pipeline's time and memory on the reference movie, and its accuracy on variations of it.
+"""The pipeline's slowest frames, large frames and long runs, and its accuracy on variations of the movie.
 
-python benchmarks/pipeline.py [speed] [endurance] [accuracy] [hard]
+python benchmarks/pipeline.py [worst] [scale] [endurance] [accuracy] [hard]
 """
 
 import json
-import resource
+import multiprocessing
 import sys
 import time
-import tracemalloc
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import tifffile
-from common import SHARED, shared_tool
+from common import CELL_DIAMETER, FRAME_RATE, SHARED, peak_bytes, reference_frames, shared_tool
 
 import oasis_rt as rt
-from oasis_rt.cells.discovery import Discovery
-from oasis_rt.cells.seudo import Seudo
-from oasis_rt.imaging.activity import Activity
-from oasis_rt.imaging.registration import Registration
 
 scorer = shared_tool("score_cells")
 
-STAGES = {
-    "register and bin": (Registration, "align"),
-    "fit cells and background": (Activity, "measure"),
-    "SEUDO's patches": (Seudo, "solve_patches"),
-    "spikes and the result": (rt.Pipeline, "_report"),
-    "learn the template": (Registration, "learn"),
-    "learn baseline and noise": (Activity, "learn"),
-    "discovery": (Discovery, "step"),
-}
 VARIATIONS: dict[str, dict[str, Any]] = {
     "small": {},
     "moving": {"motion_px": 2.0},
@@ -47,62 +30,57 @@ VARIATIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def frame_seconds(frames: Iterable[np.ndarray], **settings: Any) -> tuple[np.ndarray, rt.Pipeline]:
-    pipeline, seconds = rt.Pipeline(frame_rate=30, cell_diameter=12, **settings), []
+def cpu_seconds(frames: np.ndarray, cells: rt.CellSet | None) -> tuple[np.ndarray, rt.CellSet]:
+    """Of this thread, for each frame; and the cells at the end. Given cells are prepared for."""
+    pipeline, seconds = rt.Pipeline(frame_rate=FRAME_RATE, cell_diameter=CELL_DIAMETER, cells=cells), []
+    if cells is not None:
+        pipeline.prepare(frames.shape[1:])
     for frame in frames:
-        start = time.perf_counter()
+        start = time.thread_time()
         pipeline.process(frame)
-        seconds.append(time.perf_counter() - start)
-    return np.array(seconds), pipeline
+        seconds.append(time.thread_time() - start)
+    return np.array(seconds), pipeline.cells
 
 
-def fourfold(frames: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """Four copies of a movie side by side, each at another point in time."""
-    for t in range(len(frames)):
-        a, b, c, d = (frames[(t + k * len(frames) // 4) % len(frames)] for k in range(4))
-        yield np.block([[a, b], [c, d]])
-
-
-def profile(frames: list[np.ndarray], blur: float) -> None:
-    spent: dict[str, float] = defaultdict(float)
-
-    def timed(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            result = method(*arguments)
-            spent[name] += time.perf_counter() - start
-            return result
-
-        return call
-
-    with ExitStack() as patches:
-        for name, (owner, method) in STAGES.items():
-            patches.enter_context(mock.patch.object(owner, method, timed(name, getattr(owner, method))))
-        frame_seconds(frames)
-    for name in STAGES:
-        print(f"  {name:28}{spent[name] / len(frames) / blur:.3f} blurs")
-
-
-def speed() -> None:
-    frames = list(scorer.ReferenceMovie())
-    blur = scorer.blur_seconds(512)
-    print(f"one blur: {1e3 * blur:.2f} ms")
-    for name, movie, threads in [
-        ("512 x 512", frames, 1),
-        ("512 x 512, two threads", frames, 2),
-        ("1024 x 1024", fourfold(frames), 1),
-    ]:
-        seconds, pipeline = frame_seconds(movie, threads=threads)
-        p99, worst = np.percentile(seconds[1:], [99, 100]) / blur
+def worst() -> None:
+    """A replay does the same work in each frame, so the lesser of two times leaves out the machine's part."""
+    frames, cells = reference_frames(), None
+    for name in "from no cells", "given its cells":
+        (once, _), (again, cells) = cpu_seconds(frames, cells), cpu_seconds(frames, cells)
+        ms = 1e3 * np.minimum(once, again)
+        median, slowest = np.median(ms[1:]), 1 + ms[1:].argmax()
         print(
-            f"{name:24}{len(pipeline.cells):5} cells  {1 / seconds.mean():4.0f} frames/s  blurs: mean "
-            f"{seconds.mean() / blur:.3f}, p99 {p99:.3f}, worst {worst:.2f}, first {seconds[0] / blur:.1f}"
+            f"{name}: median {median:.2f} ms, 99% {np.percentile(ms[1:], 99):.2f} ms, "
+            f"worst {ms[slowest] / median:.1f} medians (frame {slowest}), first {1e3 * once[0]:.1f} ms; "
+            f"worst of either run {1e3 * max(once[1:].max(), again[1:].max()) / median:.1f} medians"
         )
-    profile(frames, blur)
-    tracemalloc.start()  # the kernels allocate through NumPy, so this sees everything
-    frame_seconds(frames)
-    print(f"peak memory at 512 x 512: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
-    tracemalloc.stop()
+
+
+def tiled(across: int) -> str:
+    """Play half of the movie in each of `across` x `across` tiles, each from another point in time."""
+    movie = reference_frames()
+    n_frames, side = len(movie) // 2, movie.shape[1]
+    starts = np.linspace(0, n_frames, across**2).astype(int).reshape(across, across)
+    frame = np.empty((across, side, across, side), movie.dtype)
+    pipeline, seconds = rt.Pipeline(frame_rate=FRAME_RATE, cell_diameter=CELL_DIAMETER), []
+    for t in range(n_frames):
+        for (row, column), first in np.ndenumerate(starts):
+            frame[row, :, column] = movie[first + t]
+        start = time.perf_counter()
+        pipeline.process(frame.reshape(across * side, -1))
+        seconds.append(time.perf_counter() - start)
+    megabytes = (peak_bytes() - movie.nbytes) / 1e6
+    return (
+        f"{across * side} x {across * side}: {len(pipeline.cells)} cells, "
+        f"{1 / np.mean(seconds):.1f} frames/s, peak {megabytes:.0f} MB without the movie"
+    )
+
+
+def scale() -> None:
+    reference_frames()  # made here if need be, so that making it is in no peak
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        for across in 1, 4:
+            print(pool.submit(tiled, across).result(), flush=True)
 
 
 def endurance() -> None:
@@ -113,7 +91,7 @@ def endurance() -> None:
         pipeline.process(frame)
         seconds += time.perf_counter() - start
         if count % 5000 == 0:
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+            peak = peak_bytes() / 1e6
             print(f"{count:6} frames: {len(pipeline.cells)} cells, {seconds / 5:.3f} ms, peak {peak:.0f} MB")
             seconds = 0.0
 
@@ -141,6 +119,6 @@ def hard() -> None:
 
 if __name__ == "__main__":
     # The memory peak needs this order.
-    parts = {"endurance": endurance, "speed": speed, "accuracy": accuracy, "hard": hard}
+    parts = {"endurance": endurance, "worst": worst, "scale": scale, "accuracy": accuracy, "hard": hard}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -19,8 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import shared_tool
-from scipy import ndimage
+from common import peak_bytes, shared_tool
 
 import oasis_rt as rt
 from oasis_rt import scalpel
@@ -38,30 +37,15 @@ def in_words(scores: dict[str, float]) -> str:
     return ", ".join(f"{name} {scores[name]:.3g}" for name in names if name in scores)
 
 
-def blur_cpu_seconds(size: int) -> float:
-    """The scorer's yardstick, in CPU time."""
-    frame, start = np.random.default_rng(0).random((size, size), dtype=np.float32), time.process_time()
-    for _ in range(200):
-        ndimage.gaussian_filter(frame, 2)
-    return (time.process_time() - start) / 200
-
-
-def peak_gigabytes() -> float:
-    """From Linux. Unlike `ru_maxrss`, it is not inherited from the parent process."""
-    status = Path("/proc/self/status")
-    lines = status.read_text().splitlines() if status.exists() else []
-    return next((int(line.split()[1]) * 1024e-9 for line in lines if line.startswith("VmHWM")), np.nan)
-
-
 def measure(path: Path, repeats: int, truth: Any) -> float:
-    """Print what one survey cost, and return its blurs a frame."""
-    blur, start, wall = blur_cpu_seconds(truth.size), time.process_time(), time.perf_counter()
+    """Print what one survey cost, and return its seconds of CPU time."""
+    start, wall = time.process_time(), time.perf_counter()
     survey = scalpel.fit([path] * repeats, frame_rate=truth.frame_rate, cell_diameter=truth.diameter)
     seconds, wall = time.process_time() - start, time.perf_counter() - wall
-    blur, n_frames = (blur + blur_cpu_seconds(truth.size)) / 2, survey.traces.shape[1]
+    n_frames = survey.traces.shape[1]
     print(
         f"{n_frames} frames: {seconds:.1f} s of CPU ({wall:.1f} s of waiting), "
-        f"{seconds / n_frames / blur:.2f} blurs a frame (target 4), peak {peak_gigabytes():.2f} GB (target 1)"
+        f"{1e3 * seconds / n_frames:.1f} ms a frame, peak {peak_bytes() / 1e9:.2f} GB"
     )
     for change in ({"cut": 0.15}, {"lam": "quantile"}, {"lam": "validation"}) if repeats == 1 else ():
         start = time.process_time()
@@ -69,7 +53,7 @@ def measure(path: Path, repeats: int, truth: Any) -> float:
         print(f"  refit with {change}: {(time.process_time() - start) / seconds:.0%} of that time")
     survey.traces = survey.traces[:, : truth.n_frames]
     print(f"  {in_words(scorer.score_simulated(as_run(survey), truth))}", flush=True)
-    return seconds / n_frames / blur
+    return seconds
 
 
 def speed(path: Path, lengths: list[int]) -> None:
@@ -80,9 +64,9 @@ def speed(path: Path, lengths: list[int]) -> None:
             frames[index] = frame
         del frames
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        blurs = [pool.submit(measure, path, repeats, truth).result() for repeats in lengths]
+        seconds = [pool.submit(measure, path, repeats, truth).result() for repeats in lengths]
     if len(lengths) > 1:
-        print(f"{lengths[-1]} times the frames cost {lengths[-1] * blurs[-1] / blurs[0]:.1f} times the blurs")
+        print(f"{lengths[-1]} times the frames take {seconds[-1] / seconds[0]:.1f} times as long")
 
 
 def accuracy() -> None:
