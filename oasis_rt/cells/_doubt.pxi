@@ -6,10 +6,10 @@ cdef float MARGIN = 2  # noise units by which a rise must exceed any more
 
 # The share of others' light on a cell that its trace may have taken. A dendrite or a candidate is far
 # less well known than a cell.
-cdef float OF_CELLS = 0.1, OF_OTHERS = 1, OF_GLOW = 0.08
+cdef float OF_CELLS = 0.1, OF_OTHERS = 0.7, OF_GLOW = 0.08
 
 # What the fit leaves, in standard deviations of a blob's score, and how much of it a trace may have taken.
-cdef float CHANCE_CLUTTER = 1.3, OF_CLUTTER = 2  # the variance around a cell that noise seldom exceeds
+cdef float CHANCE_CLUTTER = 1.3, OF_CLUTTER = 1.7  # the variance around a cell that noise seldom exceeds
 cdef float CHANCE_PEAK = 1.8, OF_PEAK = 2  # the highest score on a cell that noise usually gives
 cdef float SEUDO_PEAK = 3.3  # SEUDO removes what is brighter
 

@@ -1,6 +1,5 @@
 # Small images of one source: cutting it out, measuring it, and comparing it with another.
 
-cdef double EDGE = 0.25  # share of a source's height at which it ends
 cdef double CEILING = 0.75  # share of its typical weight at which a footprint is cut off, for its outline
 cdef double PEDESTAL = 0.15  # share of it that is taken off, as a broad halo could be traded with the field
 cdef double SADDLE = 0.75  # two summits are one source if the ground between them stays above this share
@@ -19,7 +18,7 @@ cdef int summit(float* image, int height, int width, int y, int x) noexcept nogi
     return y * width + x
 
 
-def cut_out(image, double scale, double evidence, int y, int x, fine_taps, coarse_taps):
+def cut_out(image, double scale, double evidence, double edge, int y, int x, fine_taps, coarse_taps):
     cdef int height = image.shape[0], width = image.shape[1], n = height * width, i, top
     result, scratch = np.zeros((height, width), np.float32), np.empty(3 * n + line_room(width), np.float32)
     cdef float* values = start_of(image)
@@ -33,7 +32,7 @@ def cut_out(image, double scale, double evidence, int y, int x, fine_taps, coars
     peak = coarse[top]
     if not peak > 0:
         return None
-    level = max(EDGE * max(peak, fine[top]), 0.5 / sqrt(evidence) / scale)
+    level = max(edge * max(peak, fine[top]), 0.5 / sqrt(evidence) / scale)
     for i in range(n):
         fine[i] += detail * (values[i] - fine[i])
     fill_hill(fine, coarse, height, width, top, level, SADDLE * peak, <int*>(coarse + n), out)

@@ -150,7 +150,14 @@ def gaussian_taps(width: float) -> _Floats:
 
 def blur(image: _Floats, taps: _Floats) -> _Floats: ...
 def cut_out(
-    image: _Floats, scale: float, evidence: float, y: int, x: int, fine_taps: _Floats, coarse_taps: _Floats
+    image: _Floats,
+    scale: float,
+    evidence: float,
+    edge: float,
+    y: int,
+    x: int,
+    fine_taps: _Floats,
+    coarse_taps: _Floats,
 ) -> _Floats | None:
     """The source whose summit lies uphill of (y, x), with unit norm."""
 

@@ -15,7 +15,7 @@ from oasis_rt.cells.cell import Cell, CellChange, CellSet
 from oasis_rt.cells.profile import Binning, Image, Profile, Window
 from oasis_rt.cells.shapes import Cutter, Shape
 
-SOURCES_PER_CELL_AREA = 1.5  # bounds the number of sources, and with it the work per frame
+SOURCES_PER_CELL_AREA = 2.0  # bounds the number of sources, and with it the work per frame
 
 
 @dataclass(eq=False, slots=True)

@@ -8,17 +8,24 @@ from oasis_rt.cells._seudo import Credit, Ledger
 from oasis_rt.cells.overlap import MOSTLY, Overlap, overlap, remainder
 from oasis_rt.cells.population import Population, Source
 from oasis_rt.cells.profile import Profile
-from oasis_rt.cells.shapes import Cutter
+from oasis_rt.cells.shapes import MOST_ELONGATED, Cutter
 
 GUESS_EVIDENCE = 500.0  # the most that a footprint is worth when it is made by merging or splitting
 ACCEPTED, DISPROVED = 0.5, 0.3  # quality at which a source gains an id, and loses it
 CONFIRMATION = 3.0  # standard deviations by which later frames must bear a candidate out
 MOST_EVIDENCE = 20_000.0  # beyond this the past fades, so that a footprint can follow slow changes
+CANDIDATE_EVIDENCE = 1000.0  # the same without an id, so that a bad start is soon outgrown
 ALIKE = 0.5  # cosine above which two footprints cannot be told apart reliably
+SAME = 0.7  # the same, if one is not shaped like a cell: it may be a dendrite across the other
 DOUBLED = 0.6  # cosine above which two cells are one; half as much if they light up together
 LEAST_KEPT = 0.7  # of a given cell's diameter
 BACKGROUND_SIZE = 1.5  # cell diameters
 SPLIT_LOOKS = 2  # for which a candidate must have lasted before it splits a cell
+# A source that surely lights up by itself, but is not shaped like a cell, may be one with a tail.
+SURE, CORE_EDGE, CORE_LIKENESS = 0.9, 0.45, 0.7  # its certainty; where its core ends; how good that must be
+LARGE = 1.2  # cell diameters, beyond which a source must be ever more certain, as glow can look like it
+THICKEST_PROCESS = 1.3  # cell diameters, of the disc with its area; what is larger and no cell is glow
+FAINT = 4.0  # times less evidence than a round candidate, below which one around it is its halo
 IN_STEP = 0.8  # synchrony above which two sources that touch are taken for parts of one
 UNEVEN = 3.0  # the parts of one cell differ in brightness by less than this factor
 
@@ -56,16 +63,31 @@ class Reviewer:
         old, evidence = source.profile, self._ledger.evidence[source.slot]
         light = Profile(source.light, old.window)
         profile = self._cutter.cut(light, evidence, source.shape.centre, scale=1 / evidence)
+        if profile and self._credit.certainty(source.slot) > SURE and self._likeness(profile) < ACCEPTED:
+            core = self._cutter.cut(light, evidence, source.shape.centre, scale=1 / evidence, edge=CORE_EDGE)
+            profile = core if core and self._likeness(core) > CORE_LIKENESS else profile
         if source.cell is not None and (profile is None or not self._may_become(source, profile)):
             profile = old
             source.light[:] = evidence * old.values
         if profile is None:
             return False
-        if evidence > MOST_EVIDENCE:
+        if evidence > (MOST_EVIDENCE if source.cell else CANDIDATE_EVIDENCE):
             self._ledger.evidence[source.slot] /= 2
             source.light /= 2
         self._reshape(source, profile)
         return True
+
+    def _likeness(self, profile: Profile) -> float:
+        return self._cutter.likeness(self._cutter.measure(profile))
+
+    def _may_cross(self, first: Source, second: Source) -> bool:
+        """Whether one may be a dendrite across the other, rather than the faint halo of a round candidate."""
+        fainter, better = sorted((first, second), key=lambda source: self._ledger.evidence[source.slot])
+        is_faint = FAINT * self._ledger.evidence[fainter.slot] < self._ledger.evidence[better.slot]
+        if is_faint and not (first.cell or second.cell) and better.shape.elongation < MOST_ELONGATED:
+            return False
+        thin = (source.shape for source in (first, second) if source.shape.size < THICKEST_PROCESS)
+        return any(self._cutter.likeness(shape) < ACCEPTED for shape in thin)
 
     def _is_background(self, source: Source) -> bool:
         """The smooth field can do without a large piece of itself, which would hide the cells under it."""
@@ -92,7 +114,8 @@ class Reviewer:
         if source.drawn is None and off_centre > 1:
             source.light = Profile(source.light, profile.window).within(window)
             source.profile = profile.moved_to(window).normalised()
-        source.quality = self._cutter.likeness(source.shape) * self._credit.certainty(source.slot)
+        certainty = self._credit.certainty(source.slot) ** max(source.shape.size / LARGE, 1) ** 2
+        source.quality = self._cutter.likeness(source.shape) * certainty
         self._ledger.mark_cut(source.slot)
         self._population.install(source)
 
@@ -112,7 +135,8 @@ class Reviewer:
         both_candidates = first.cell is None and second.cell is None
         contained = most >= MOSTLY or (both_candidates and relation.shared >= MOSTLY)
         doubled = first.cell is not None and second.cell is not None and _is_double(relation, in_step)
-        if least >= MOSTLY or doubled or (contained and relation.cosine > ALIKE):
+        crossing = contained and self._may_cross(first, second)
+        if least >= MOSTLY or doubled or (contained and relation.cosine > (SAME if crossing else ALIKE)):
             self._merge(first, second)
         elif in_step and self._better_together(first, second):
             self._join(first, second)
@@ -126,7 +150,7 @@ class Reviewer:
             return False
         rest = remainder(outer.profile, inner.profile)
         profile = self._cutter.cut(rest, self._ledger.evidence[outer.slot], rest.brightest)
-        if profile is None or self._cutter.likeness(self._cutter.measure(profile)) < ACCEPTED:
+        if profile is None or self._likeness(profile) < ACCEPTED:
             return False
         if np.vdot(profile.values, rest.values) < ALIKE or overlap(profile, inner.profile).cosine > ALIKE:
             return False

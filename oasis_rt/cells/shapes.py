@@ -7,7 +7,8 @@ from oasis_rt.cells._seudo import cut_out, gaussian_taps, outline_moments
 from oasis_rt.cells.profile import Image, Profile
 
 REACH, DENDRITE_REACH = 3.0, 6.0  # cell diameters within which a footprint must lie
-SMALLEST, LARGEST = 0.75, 2.4  # a cell body's diameter, over the one that the user gave
+EDGE = 0.25  # share of a source's height at which it ends
+SMALLEST, LARGEST = 0.72, 2.4  # a cell body's diameter, over the one that the user gave
 SMALLEST_DENDRITE = 0.5  # the same, for the disc with a dendrite's area
 MOST_ELONGATED = 2.0  # its length over its width
 LEAST_SOLID = 0.87  # its area over that of the ellipse with the same moments
@@ -28,12 +29,18 @@ class Cutter:
         self._fine, self._coarse = _averaging_taps(0.7), _averaging_taps(cell_diameter / 5)
 
     def cut(
-        self, image: Profile, evidence: float, start: tuple[float, float], *, scale: float = 1.0
+        self,
+        image: Profile,
+        evidence: float,
+        start: tuple[float, float],
+        *,
+        scale: float = 1.0,
+        edge: float = EDGE,
     ) -> Profile | None:
         """The source nearest to `start`, with unit norm. The scaled noise is 1 / sqrt(evidence) a bin."""
         window = image.window
         row, column = round(start[0]) - window.top, round(start[1]) - window.left
-        values = cut_out(image.values, scale, evidence, row, column, self._fine, self._coarse)
+        values = cut_out(image.values, scale, evidence, edge, row, column, self._fine, self._coarse)
         return None if values is None else Profile(values, window)
 
     def measure(self, profile: Profile) -> Shape:
