@@ -262,12 +262,12 @@ class Pipeline:
         changes = () if stages is None else stages.population.take_changes()
         if stages is not None and changes:
             changes = self._follow(stages, changes)
-        fluorescence = unseen = np.full(self._ids.size, np.nan)
-        ready, focus = False, float("nan")
         if stages is not None and status == "ok":
             fluorescence, ready = stages.sources.traces(self._slots), stages.activity.ready
             focus = stages.activity.focus
-        detection = self._detector.step(fluorescence if ready else unseen)
+        else:
+            fluorescence, ready, focus = np.full(self._ids.size, np.nan), False, float("nan")
+        detection = self._detector.step(fluorescence if ready else np.full(self._ids.size, np.nan))
         if stages is not None and ready:
             stages.sources.confirm(detection.fired, self._slots, self._n_frames)
         shift = self._alignment.shift

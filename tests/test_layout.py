@@ -30,7 +30,6 @@ USERS_MODULES = {
         if name[1] == "cli" and "@click." in path.read_text("utf-8")
     ),
 }
-UNSETTLED = ("cells", "imaging")
 
 
 def importers():
@@ -53,12 +52,10 @@ def used_from_outside():
 
 
 def test_nothing_with_an_underscore_is_imported_from_outside_its_folder():
-    assert not [
-        name for name in used_from_outside() if re.match("_[a-z]", name[-1]) and name[1] not in UNSETTLED
-    ]
+    assert not [name for name in used_from_outside() if re.match("_[a-z]", name[-1])]
 
 
 def test_a_module_that_only_its_folder_uses_has_an_underscore():
     plain = {name for name in SOURCES if len(name) > 2 and not any(part[0] == "_" for part in name)}
-    inner = {".".join(name) for name in plain - used_from_outside() if name[1] not in UNSETTLED}
+    inner = {".".join(name) for name in plain - used_from_outside()}
     assert not inner - USERS_MODULES

@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from oasis_rt.cells._review import Reviewer
 from oasis_rt.cells._seudo import LEAST_LIT, Looks, SourceFit
 from oasis_rt.cells.population import Population
 from oasis_rt.cells.profile import Profile, Window
-from oasis_rt.cells.review import Reviewer
 from oasis_rt.cells.shapes import Cutter
 
 LOOKS_PER_S = 8.0  # twice in the time over which frames are averaged

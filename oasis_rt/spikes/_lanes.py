@@ -71,6 +71,8 @@ def _aligned_zeros(shape: tuple[int, int, int]) -> NDArray[np.float64]:
 
 def checked_samples(values: ArrayLike, n: int) -> NDArray[np.float64]:
     """One sample for each of `n` neurons, as contiguous float64. Masked entries become NaN."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.shape == (n,):
+        return np.ascontiguousarray(values)
     samples = np.asarray(values)
     if samples.dtype.kind not in "fiu":
         raise TypeError(f"values must be real numbers, not of type {samples.dtype}")

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from oasis_rt.cells._overlap import MOSTLY, Overlap, overlap, remainder
 from oasis_rt.cells._seudo import Credit, Ledger
-from oasis_rt.cells.overlap import MOSTLY, Overlap, overlap, remainder
 from oasis_rt.cells.population import Population, Source
 from oasis_rt.cells.profile import Profile
 from oasis_rt.cells.shapes import MOST_ELONGATED, Cutter
