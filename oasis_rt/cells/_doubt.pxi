@@ -6,10 +6,10 @@ cdef float MARGIN = 2  # noise units by which a rise must exceed any more
 
 # The share of others' light on a cell that its trace may have taken. A dendrite or a candidate is far
 # less well known than a cell.
-cdef float OF_CELLS = 0.1, OF_OTHERS = 0.7, OF_GLOW = 0.08
+cdef float OF_CELLS = 0.1, OF_OTHERS = 1, OF_GLOW = 0.08
 
 # What the fit leaves, in standard deviations of a blob's score, and how much of it a trace may have taken.
-cdef float CHANCE_CLUTTER = 1.3, OF_CLUTTER = 1.7  # the variance around a cell that noise seldom exceeds
+cdef float CHANCE_CLUTTER = 1.3, OF_CLUTTER = 2  # the variance around a cell that noise seldom exceeds
 cdef float CHANCE_PEAK = 1.8, OF_PEAK = 2  # the highest score on a cell that noise usually gives
 cdef float SEUDO_PEAK = 3.3  # SEUDO removes what is brighter
 
@@ -30,36 +30,53 @@ cdef Glow glow_on(Place* place, Backdrop backdrop, bint averaged) noexcept nogil
     return Glow(scale * backdrop.glow(y, x, averaged), scale * wide)
 
 
+cdef struct Wait:
+    long long until  # the last frame on which the cell may still fire
+    long long answered_until  # the last frame that counts as part of the rise on which it last fired
+    float answered  # the amplitude up to which the present rise has had its trigger
+    float unsteadiness  # the most since then, as a step in gain stays in the trace
+
+
 cdef class Doubt:
     cdef Seudo seudo
     cdef Backdrop backdrop
     cdef Falls falls
-    cdef long long[::1] waits_until  # by slot: the last frame on which it may fire
+    cdef unsigned char[::1] memory
+    cdef Wait* waits  # by slot
+    cdef float[::1] last  # the amplitudes in the frame before
     cdef int patience
 
     def __init__(self, Seudo seudo, Backdrop backdrop, double frame_rate):
-        self.seudo, self.backdrop, self.falls = seudo, backdrop, Falls(seudo.footprints.capacity, frame_rate)
+        capacity = seudo.footprints.capacity
+        self.seudo, self.backdrop, self.falls = seudo, backdrop, Falls(capacity, frame_rate)
         self.patience = max(1, round(PATIENCE_S * frame_rate) - 1)
-        self.waits_until = np.full(seudo.footprints.capacity, -1, np.longlong)
+        self.memory, self.last = np.zeros(capacity * sizeof(Wait), np.uint8), np.zeros(capacity, np.float32)
+        self.waits = <Wait*>&self.memory[0]
 
     cdef void learn(self, long long frame) noexcept nogil:
         cdef float scale = self.backdrop.scale / self.seudo.noise
         self.falls.record(self.seudo.scene.n_slots, &self.seudo._amplitudes[0], scale, frame)
+        memcpy(&self.last[0], &self.seudo._amplitudes[0], self.seudo.scene.n_slots * sizeof(float))
 
     cdef inline bint lets_fire(self, int slot, bint chosen, long long frame) noexcept nogil:
         """Whether a cell fires on this frame, given whether the detector chose it."""
-        if not chosen and self.waits_until[slot] < frame:
+        cdef Wait* wait = &self.waits[slot]
+        if chosen:
+            wait.answered = self.last[slot] if frame <= wait.answered_until else -INFINITY
+        elif wait.until < frame:
             return False
-        cdef float doubt = self.measure(slot)
-        cdef float rise = (self.seudo._traces[slot] - self.seudo._recent[slot]) / self.seudo.noise
+        wait.unsteadiness = larger(self.backdrop.unsteadiness, wait.unsteadiness * (wait.until >= frame))
+        cdef float before = larger(self.seudo._recent[slot], wait.answered)
+        cdef float doubt = self.measure(slot, before)
+        cdef float rise = (self.seudo._traces[slot] - before) / self.seudo.noise
         if rise - doubt > MARGIN or (chosen and doubt < NEGLIGIBLE):
-            self.waits_until[slot] = -1
+            wait.until, wait.answered_until = 0, frame + self.patience
             return True
         if chosen:
-            self.waits_until[slot] = frame + self.patience
+            wait.until = frame + self.patience
         return False
 
-    cdef float measure(self, int slot) noexcept nogil:
+    cdef float measure(self, int slot, float before) noexcept nogil:
         """In noise units. Only dark clutter counts: what is bright may be an unknown neighbour."""
         cdef float noise = self.seudo.noise
         cdef Glow glow = glow_on(&self.seudo.footprints._places[slot], self.backdrop, False)
@@ -67,7 +84,7 @@ cdef class Doubt:
         return sqrtf(
             squared(self.seudo.crosstalk(slot, OF_CELLS, OF_OTHERS) / noise)
             + squared(OF_GLOW * larger(fabsf(glow.local), glow.wide) / noise)
-            + squared(self.backdrop.unsteadiness * larger(self.seudo._recent[slot], 0) / noise)
+            + squared(self.waits[slot].unsteadiness * larger(before, 0) / noise)
             + squared(OF_NOISE) * (hidden + self.backdrop.extra_variance)
             + squared(OF_FALLS) * self.falls.excess(slot)
             + squared(OF_CLUTTER) * larger(self.seudo.clutter(slot, 0) / squared(noise) - CHANCE_CLUTTER, 0)

@@ -169,12 +169,13 @@ class Reviewer:
         return Profile(first.profile.values + ratio * second.profile.within(window), window).normalised()
 
     def _better_together(self, first: Source, second: Source) -> bool:
-        """Whether two sources together look about as much like a cell as the better one does alone."""
+        """Whether two sources together look about as much like a cell as either; a proven one must gain."""
         if not 1 / UNEVEN < self._ledger.ratio(first.slot, second.slot) < UNEVEN:
             return False  # the fainter one only holds what leaks from the other
-        shape = self._cutter.measure(self._union(*self._by_rank(first, second)))
+        kept, lost = self._by_rank(first, second)
+        is_proven = kept.cell is not None and self._ledger.evidence[kept.slot] > CANDIDATE_EVIDENCE
         apart = max(self._cutter.likeness(first.shape), self._cutter.likeness(second.shape))
-        return self._cutter.likeness(shape) > max(0.9 * apart, ACCEPTED)
+        return self._likeness(self._union(kept, lost)) > max(apart if is_proven else 0.9 * apart, ACCEPTED)
 
     def _by_rank(self, *sources: Source) -> list[Source]:
         """The user's cell first, then the oldest cell, then the better known candidate."""
