@@ -31,7 +31,7 @@ def test_a_known_effect_is_recovered_at_its_size(tmp_path):
 
 
 def test_through_the_pipeline_it_is_found_in_dff(tmp_path):
-    experiment(tmp_path / "run.db", size=0.7, imaged=True, seconds=120, motion=1)
+    experiment(tmp_path / "run.db", size=0.7, imaged=True, seconds=360, motion=1)
     (rule,) = rt.measure_responses(rt.open_record(tmp_path / "run.db"), name="stimulate")
     assert rule.unit == "dF/F" and set(DRIVEN) <= set(rule.responded) <= {*DRIVEN, SILENCED}
 

@@ -35,6 +35,9 @@ class Staged(rt.Pipeline):
         finally:
             self._busy.release()
 
+    def prepare(self):
+        """A script needs nothing built."""
+
     def _analyse(self, frame):
         self._alone(self._meddle, "analyse", frame)
         return self._script.process(frame)
