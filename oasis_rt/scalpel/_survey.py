@@ -77,7 +77,7 @@ def fit(
         optics = Optics.of(recording, front, grid.frame_rate, given)
         step_0 = standardise if work_folder is None else standardise_once
         return Survey(
-            step_0(recording, grid, settings, workers, scratch), optics, settings, workers, _Steps(settings)
+            step_0(recording, grid, settings, workers, scratch), settings, workers, _Steps(settings, optics)
         )
     except BaseException:
         scratch.remove()
@@ -98,10 +98,8 @@ class Survey:
         settings: All of them, as a `Settings`.
     """
 
-    def __init__(
-        self, movie: Standardised, optics: Optics, settings: Settings, workers: Workers, steps: "_Steps"
-    ) -> None:
-        grid, store = movie.grid, movie.store
+    def __init__(self, movie: Standardised, settings: Settings, workers: Workers, steps: "_Steps") -> None:
+        grid, store, optics = movie.grid, movie.store, steps.optics
         dictionary = steps.run("segment", lambda: build_dictionary(movie, settings, workers))
         masks, bright = dictionary.elements.masks, dictionary.thresholds[0]
         graph = steps.run("link", lambda: dissimilarities(masks, store, bright, settings.omega, workers))
@@ -149,7 +147,7 @@ class Survey:
         if renumbered and "keep" not in changes and settings.keep:
             raise ValueError("this change numbers the clusters anew, so keep no longer holds: add keep=None")
         workers = Workers.of(executor, progress=progress)
-        return Survey(self._movie, self._optics, settings, workers, _Steps(settings, self._steps))
+        return Survey(self._movie, settings, workers, _Steps(settings, self._optics, self._steps))
 
     def evidence(self, cell_id: int) -> Evidence:
         """The frames that gave a cell or any other cluster, with crops of the brightest."""
@@ -180,8 +178,8 @@ class Survey:
 class _Steps:
     """The steps' outputs. An earlier survey's are taken, up to the first whose settings differ."""
 
-    def __init__(self, settings: Settings, earlier: "_Steps | None" = None) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, optics: Optics, earlier: "_Steps | None" = None) -> None:
+        self._settings, self.optics = settings, optics
         self._reusable = [] if earlier is None else list(earlier._done)
         self._done: list[tuple[dict[str, Any], Any]] = []
 
