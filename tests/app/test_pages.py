@@ -1,7 +1,5 @@
 """Both pages in headless Chromium. Each test leaves a screenshot in its temporary folder."""
 
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
 
@@ -9,7 +7,7 @@ import oasis_rt as rt
 from oasis_rt._simulation import Simulation
 from oasis_rt.files.survey import Evidence, write_survey
 from oasis_rt.firmware_io import open_output
-from support.browser import chromium, click_field, count_pixels, expect, visit
+from support.browser import chromium, click_field, count_pixels, expect, report_of, visit
 from support.oracle import Oracle
 from support.rig import PATIENT_LIMITS
 
@@ -26,14 +24,6 @@ def browser():
 @pytest.fixture(scope="module")
 def movie():
     return Simulation(n_frames=300, shape=(60, 100), n_cells=8, spike_rate=0.5, motion=2)
-
-
-@contextmanager
-def report_of(browser, record):
-    with visit(browser, rt.write_report(record).as_uri()) as page:
-        page.wait_for_selector("body[data-ready]")
-        yield page
-        page.screenshot(path=record.with_suffix(".png"), full_page=True)
 
 
 def tile(page, name):

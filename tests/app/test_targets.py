@@ -1,7 +1,6 @@
 """The report as a tool: choosing targets, and judging the stimulus and the triggers. In headless Chromium."""
 
 import json
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from oasis_rt._simulation import Simulation
 from oasis_rt.files.survey import write_survey
 from oasis_rt.loop.experiment import load_experiment
 from oasis_rt.view import _findings
-from support.browser import chromium, click_field, count_pixels, expect, visit
+from support.browser import chromium, click_field, count_pixels, expect, report_of
 from support.oracle import Oracle
 from support.runs import Run, answers, spike_trains
 from support.stimulation import experiment
@@ -24,14 +23,6 @@ SHAPE = 60, 80
 def browser():
     with chromium() as browser:
         yield browser
-
-
-@contextmanager
-def report_of(browser, record):
-    with visit(browser, rt.write_report(record).as_uri()) as page:
-        page.wait_for_selector("body[data-ready]")
-        yield page
-        page.screenshot(path=record.with_suffix(".png"), full_page=True)
 
 
 @pytest.fixture(scope="module")

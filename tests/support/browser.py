@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 
+import oasis_rt as rt
 from support import needs
 
 PATIENCE = 60_000  # milliseconds
@@ -63,3 +64,11 @@ def click_field(page, row, column, frame_shape):
         box["height"] / 2 + (row + 0.5 - height / 2) * scale,
     )
     page.locator("#field").click(position={"x": x, "y": y})
+
+
+@contextmanager
+def report_of(browser, record):
+    with visit(browser, rt.write_report(record).as_uri()) as page:
+        page.wait_for_selector("body[data-ready]")
+        yield page
+        page.screenshot(path=record.with_suffix(".png"), full_page=True)
