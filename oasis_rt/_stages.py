@@ -14,6 +14,7 @@ from oasis_rt.cells.shapes import Cutter
 from oasis_rt.imaging.activity import Activity
 from oasis_rt.imaging.registration import Registration
 from oasis_rt.result import Candidate, FrameStatus
+from oasis_rt.spikes.kinetics import Slowness
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +30,12 @@ class Settings:
 
 class Stages:
     def __init__(
-        self, known: CellSet, frame_shape: tuple[int, int], settings: Settings, bin_size: int | None = None
+        self,
+        known: CellSet,
+        frame_shape: tuple[int, int],
+        settings: Settings,
+        slowness: Slowness,
+        bin_size: int | None = None,
     ) -> None:
         rate, threads = settings.frame_rate, settings.threads
         self.binning = Binning(frame_shape, bin_size or bin_size_for(settings.cell_diameter))
@@ -43,7 +49,9 @@ class Stages:
         )
         diameter = settings.cell_diameter / self.binning.size
         cutter = Cutter(diameter, keep_dendrites=settings.keep_dendrites)
-        self.activity = Activity(self.registration.image.shape, frame_rate=rate, cell_diameter=diameter)
+        self.activity = Activity(
+            self.registration.image.shape, frame_rate=rate, cell_diameter=diameter, slowness=slowness.decay
+        )
         self.population = Population(known, self.binning, self.activity.signal.shape, cutter)
         self.sources = SourceFit(
             self.population.footprints,
@@ -51,6 +59,7 @@ class Stages:
             cell_diameter=diameter,
             frame_rate=rate,
             threads=threads,
+            slowness=slowness.rise,
         )
         self.discovery = None
         if settings.discover:

@@ -20,6 +20,7 @@ from oasis_rt.imaging.activity import warm_up_frames
 from oasis_rt.imaging.registration import Alignment, check_frame
 from oasis_rt.result import Candidate, CloseUp, FrameResult, FrameStatus, unseen_result
 from oasis_rt.spikes.detector import DEFAULT_FALSE_TRIGGERS_PER_MINUTE, SpikeDetector, TriggerMethod
+from oasis_rt.spikes.kinetics import Slowness, given_times
 
 
 class Pipeline:
@@ -94,6 +95,7 @@ class Pipeline:
         self._detector = SpikeDetector(
             0, frame_rate=frame_rate, false_triggers_per_minute=false_triggers_per_minute, **self._inference
         )
+        self._slowness = Slowness.of(given_times(indicator, decay_time, rise_time))
         self._stages: Stages | None = None
         self._prepared: Stages | None = None  # they become `_stages` with the first frame
         self._front: Front
@@ -222,9 +224,8 @@ class Pipeline:
         front = Front(shape, self.cell_diameter, self._optics["polarity"])
         given = self._known.for_frames(shape)
         inner = front.cells_in(given)
-        stages = Stages(
-            inner, front.shape, dataclasses.replace(self._settings, cell_diameter=front.cell_diameter)
-        )
+        settings = dataclasses.replace(self._settings, cell_diameter=front.cell_diameter)
+        stages = Stages(inner, front.shape, settings, self._slowness)
         self._outer = OuterCells(front, inner, given)
         self._gauges = Gauges(
             stages, front, frame_rate=self.frame_rate, dark_level=self._optics["dark_level"]

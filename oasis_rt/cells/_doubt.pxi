@@ -34,6 +34,7 @@ cdef struct Wait:
     long long until  # the last frame on which the cell may still fire
     long long answered_until  # the last frame that counts as part of the rise on which it last fired
     float answered  # the amplitude up to which the present rise has had its trigger
+    float start  # the amplitude from which the awaited rise is measured
     float unsteadiness  # the most since then, as a step in gain stays in the trace
 
 
@@ -45,11 +46,13 @@ cdef class Doubt:
     cdef Wait* waits  # by slot
     cdef float[::1] last  # the amplitudes in the frame before
     cdef int patience
+    cdef float lag  # the share by which `start` stays behind the running average, which a slow rise drags up
 
-    def __init__(self, Seudo seudo, Backdrop backdrop, double frame_rate):
+    def __init__(self, Seudo seudo, Backdrop backdrop, double frame_rate, double slowness):
         capacity = seudo.footprints.capacity
         self.seudo, self.backdrop, self.falls = seudo, backdrop, Falls(capacity, frame_rate)
-        self.patience = max(1, round(PATIENCE_S * frame_rate) - 1)
+        self.patience = max(1, round(PATIENCE_S * slowness * frame_rate) - 1)
+        self.lag = 1 - 1 / slowness
         self.memory, self.last = np.zeros(capacity * sizeof(Wait), np.uint8), np.zeros(capacity, np.float32)
         self.waits = <Wait*>&self.memory[0]
 
@@ -66,7 +69,9 @@ cdef class Doubt:
         elif wait.until < frame:
             return False
         wait.unsteadiness = larger(self.backdrop.unsteadiness, wait.unsteadiness * (wait.until >= frame))
-        cdef float before = larger(self.seudo._recent[slot], wait.answered)
+        cdef float recent = self.seudo._recent[slot]
+        wait.start = recent + self.lag * smaller(wait.start - recent, 0) if wait.until >= frame else recent
+        cdef float before = larger(wait.start, wait.answered)
         cdef float doubt = self.measure(slot, before)
         cdef float rise = (self.seudo._traces[slot] - before) / self.seudo.noise
         if rise - doubt > MARGIN or (chosen and doubt < NEGLIGIBLE):

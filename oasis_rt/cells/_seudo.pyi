@@ -63,6 +63,7 @@ class SourceFit(Sources):
         cell_diameter: float,
         frame_rate: float,
         threads: int,
+        slowness: float = 1,
     ) -> None: ...
     def solve_patches(self) -> None:
         """After the joint fit: let SEUDO's blobs take from the traces what belongs to unknown sources."""

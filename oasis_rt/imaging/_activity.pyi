@@ -22,7 +22,9 @@ class Activity(Backdrop):
     baseline: _Image  # each bin at rest, in the units of the image; NaN where it has never been seen
     ready: bool
     focus: float  # how far the last image's detail is from that at the start, over that detail; NaN at first
-    def __init__(self, shape: tuple[int, ...], *, frame_rate: float, cell_diameter: float) -> None: ...
+    def __init__(
+        self, shape: tuple[int, ...], *, frame_rate: float, cell_diameter: float, slowness: float = 1
+    ) -> None: ...
     def measure(self, image: _Image, sources: Sources) -> bool:
         """Fit the sources and the background together. Return False if they cannot explain the image."""
 

@@ -78,10 +78,11 @@ cdef class Activity(Backdrop):
 
     cdef Scene scene
     cdef object shape
-    cdef double frame_rate, spacing
+    cdef double frame_rate, spacing, slowness
     cdef int n_refused  # in a row
 
-    def __init__(self, shape, *, double frame_rate, double cell_diameter):
+    def __init__(self, shape, *, double frame_rate, double cell_diameter, double slowness=1):
+        self.slowness = slowness
         self.shape, self.frame_rate, self.spacing = shape, frame_rate, KNOT_SPACING * cell_diameter
         self.smoothing = min(0.5, -expm1(-1 / (SMOOTHING_S * frame_rate)))
         self.smooth_noise = sqrt(self.smoothing / (2 - self.smoothing))
@@ -134,6 +135,7 @@ cdef class Activity(Backdrop):
     cdef start_again(self):
         grid = ActivityGrid(self.shape, self.spacing)
         self.scene, self.n_refused = Scene(grid, self.frame_rate, self.smoothing, self.smooth_noise), 0
+        self.scene.longest_transient = LONGEST_TRANSIENT_S * self.slowness
         self.smooth_bins, self.precision_bins = self.scene.grid._smooth, self.scene.grid._precision
         self.publish()
 

@@ -32,6 +32,7 @@ cdef class Scene:
     cdef long long age
     cdef int warm_up, sample_step  # frames; rows
     cdef double frame_rate, smoothing, smooth_noise
+    cdef double longest_transient  # seconds
     cdef double typical  # precision of an ordinary bin; 0 until two images have differed
     cdef double centre  # subtracted from the baseline, which keeps float32 sums accurate
     cdef double busy  # the smoothed signal at which a bin counts as lit
@@ -173,7 +174,7 @@ cdef class Scene:
             ceiling=QUIETEST * self.typical,
             per_busy=1 / self.busy,
             infancy=self.warm_up / 2.0,
-            patience=LONGEST_TRANSIENT_S * updates_per_s,
+            patience=self.longest_transient * updates_per_s,
         )
         self.grid.learn(image, self.age % step, step, rates)
         self.age += 1

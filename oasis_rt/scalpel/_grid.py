@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt.cells.profile import Binning, bin_size_for
-from oasis_rt.scalpel._settings import Settings
+from oasis_rt.scalpel._settings import Settings, slowness_of
+from oasis_rt.spikes.kinetics import Slowness
 
 Images = NDArray[np.float32]  # (frames, rows, columns)
 
@@ -31,6 +32,7 @@ class Grid:
     cell_diameter: float  # pixels
     bin_size: int  # pixels
     smoothing_frames: float
+    slowness: Slowness = dataclasses.field(default_factory=Slowness)
 
     @classmethod
     def of(
@@ -43,6 +45,7 @@ class Grid:
             cell_diameter=cell_diameter,
             bin_size=settings.binning or bin_size_for(cell_diameter),
             smoothing_frames=max(settings.smoothing_time * frame_rate, 1.0),
+            slowness=slowness_of(settings),
         )
 
     @property

@@ -34,7 +34,7 @@ class FrameModel:
             false_triggers_per_minute=DEFAULT_FALSE_TRIGGERS_PER_MINUTE,
             threads=1,
         )
-        self._stages = Stages(CellSet(), grid.shape, settings, bin_size=1)
+        self._stages = Stages(CellSet(), grid.shape, settings, grid.slowness, bin_size=1)
         self._width, self._n_images = grid.shape[1], 0
 
     @property

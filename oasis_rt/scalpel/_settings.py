@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 from oasis_rt import _checks
+from oasis_rt.spikes.kinetics import Slowness, given_times
 
 Baseline = Literal["local", "global"]
 ThresholdRule = Literal["ladder", "minimum"]
 PenaltyRule = Literal["cell-quantile", "quantile", "validation", "group-validation"]
 
+_KINETICS = "indicator", "decay_time", "rise_time"
 STEPS = {
-    "standardise": ("motion_correction", "binning", "smoothing", "smoothing_time", "baseline"),
+    "standardise": ("motion_correction", "binning", "smoothing", "smoothing_time", "baseline", *_KINETICS),
     "segment": ("thresholds", "min_area", "max_area", "max_width", "most_per_site"),
     "link": ("omega",),
     "cut": ("cut", "soft_footprints", "refine"),
@@ -30,6 +32,8 @@ class Settings:
 
     Attributes:
         motion_correction: Correct motion within the plane.
+        indicator: A name such as "GCaMP6s". Or give `decay_time`, and perhaps `rise_time`, in seconds.
+            Without them the kinetics are fitted to each trace, and transients should end within 8 s.
         binning: Pixels along the side of a bin. None gives the live pipeline's: about a sixth of a cell.
         smoothing: Standard deviation of the spatial smoothing, in bins.
         smoothing_time: That of the temporal smoothing, in seconds. It is never less than one frame.
@@ -57,6 +61,9 @@ class Settings:
     """
 
     motion_correction: bool = True
+    indicator: str | None = None
+    decay_time: float | None = None
+    rise_time: float | None = None
     binning: int | None = None
     smoothing: float = 0.7
     smoothing_time: float = 0.1
@@ -98,6 +105,7 @@ class Settings:
         object.__setattr__(self, name, check(name, getattr(self, name), **limits))
 
     def _check_together(self) -> None:
+        slowness_of(self)
         for name in ("omega", "alpha"):
             if getattr(self, name) > 1:
                 raise ValueError(f"{name} must be at most 1, not {getattr(self, name)}")
@@ -117,6 +125,10 @@ def changed(settings: Settings, changes: dict[str, Any]) -> Settings:
     if unknown := sorted(set(changes) - set(known)):
         raise TypeError(f"a survey has no setting {unknown[0]!r}: its settings are {', '.join(known)}")
     return dataclasses.replace(settings, **changes)
+
+
+def slowness_of(settings: Settings) -> Slowness:
+    return Slowness.of(given_times(settings.indicator, settings.decay_time, settings.rise_time))
 
 
 def of_step(settings: Settings, step: str) -> dict[str, Any]:

@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
-from oasis_rt.spikes.kinetics import INDICATORS
+from oasis_rt.spikes.kinetics import Slowness
 
 DEFAULT_FALSE_TRIGGERS_PER_MINUTE = 0.5
 _LARGEST_DECAY = 0.7  # per frame; calcium that vanished faster could not be told from noise
 _LONGEST_DECAY_TIME = 60.0  # a longer one was most likely meant in milliseconds
 _KNOWN_RANGE = 3.0  # the factor by which a preparation's decay may differ from the time that was given
-_SLOWEST = INDICATORS["GCaMP6s"]  # that the priors suit as they stand
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,11 +78,11 @@ def informed(priors: Priors, decay_time: float, rise_time: float | None) -> Prio
     """The priors for known kinetics. To a slow indicator, frames are as short ones are to a fast one."""
     if decay_time > _LONGEST_DECAY_TIME:
         raise ValueError(f"decay_time is in seconds, and at most {_LONGEST_DECAY_TIME:g}, not {decay_time:g}")
-    slowness = max((rise_time or 0) / _SLOWEST.rise_time, 1.0)
-    longer = max(decay_time / _SLOWEST.decay_time, 1.0) / slowness  # the baseline must just outlast the decay
+    slowness = Slowness.of((decay_time, rise_time))
+    longer = slowness.decay / slowness.rise  # the baseline must just outlast the decay
     return replace(
         priors,
-        slowness=slowness,
+        slowness=slowness.rise,
         rise_time=rise_time,
         decay_time=decay_time,
         shortest_decay_time=decay_time / _KNOWN_RANGE,
@@ -103,6 +102,7 @@ def per_frame(priors: Priors, frame_rate: float, false_triggers_per_minute: floa
         "warm_up": max(round(priors.warm_up * frame_rate), 16),
         "refractory": math.floor(priors.refractory * priors.slowness * frame_rate),
         "longest_gap": max(math.floor(priors.longest_gap * frame_rate), 1),
+        "rises_slowly": (priors.rise_time or 0) > priors.longest_gap,
         "keep": math.exp(-min(dt / priors.memory, 1 / 200)),  # at least 200 frames are remembered
         "stay_active": math.exp(-min(dt / priors.active_time, 10)),
         "stay_unanswered": math.exp(-dt / priors.answer_time),

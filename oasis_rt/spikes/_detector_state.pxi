@@ -4,6 +4,7 @@ cdef struct Model:  # shared by all neurons; see _detector_model.py
     double warm_up
     double refractory
     double longest_gap
+    double rises_slowly  # a rise that a new neuron is first seen on is still young enough to answer
     double keep
     double stay_active
     double stay_unanswered

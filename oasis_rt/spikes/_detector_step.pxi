@@ -13,7 +13,8 @@ cdef void restart(
     if y < baseline - DARK * noise:
         baseline, doubt = y, variance
     cdef double calcium = max(y - baseline, 0.0)
-    cdef bint lit = calcium > 3 * noise
+    cdef bint is_new = d.gap[j] == INFINITY
+    cdef bint lit = calcium > 3 * noise and not (is_new and m.rises_slowly)
     cdef Belief belief = Belief(baseline, 0, doubt, 0, 0)
     belief = jumped(belief, calcium, 2 * variance, m.step_variance * calcium**2)
     store(&d.quiet, j, belief)

@@ -158,7 +158,8 @@ class SpikeDetector:
     ) -> None:
         """Append neurons. Given `baseline` and `noise`, in the units of the input, they need no warm-up.
 
-        A transient that is under way at a neuron's first sample does not fire.
+        A transient that is under way at a neuron's first sample does not fire, unless it goes on rising
+        and the given `rise_time` is over 0.25 s.
         """
         count = _checks.whole("count", count)
         if baseline is None and noise is None:

@@ -38,6 +38,18 @@ INDICATORS = {
 }
 
 
+class Slowness(NamedTuple):
+    """The factors, at least 1, by which given times exceed the slowest that the built-in times suit."""
+
+    decay: float = 1.0
+    rise: float = 1.0
+
+    @classmethod
+    def of(cls, times: tuple[float, float | None] | None) -> "Slowness":
+        (decay_time, rise_time), slowest = times or (0, 0), INDICATORS["GCaMP6s"]
+        return cls(max(decay_time / slowest.decay_time, 1.0), max((rise_time or 0) / slowest.rise_time, 1.0))
+
+
 def indicator_times(name: str) -> TimeConstants:
     """Look up an indicator. Case, punctuation and the leading "j" do not matter."""
     if not isinstance(name, str):

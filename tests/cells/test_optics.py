@@ -12,6 +12,7 @@ from support.runs import Run, answers, likeness, spike_trains
 
 CENTRES = [(15, 18), (18, 54), (42, 36)]
 ONSETS = (80, 130, 200), (95, 150, 215), (110, 170, 230)
+SLOW = {"frame_rate": 4, "rise_time": 2, "decay_time": 8}
 
 
 @pytest.fixture(scope="module")
@@ -95,12 +96,20 @@ def test_a_wrong_polarity_is_told_once(polarity, inverted):
     assert sum("polarity" in str(each.message) for each in said) == (inverted != (polarity == "negative"))
 
 
-def test_a_slow_transient_fires_about_once():
-    kinetics = {"frame_rate": 4, "rise_time": 2, "decay_time": 8}
+def test_a_slow_transient_fires_about_once_and_leaves_the_baseline_alone():
     spikes = 2 * spike_trains(480, [80, 240, 400])
-    movie = Simulation(shape=(40, 40), centres=[(20, 20)], spikes=spikes, **kinetics)
-    fired = Run(movie, cells=movie.cells, **kinetics).fired(0)
-    assert answers(fired, [80, 240, 400]) and len(fired) <= 4
+    movie = Simulation(shape=(40, 40), centres=[(20, 20)], spikes=spikes, **SLOW)
+    run = Run(movie, cells=movie.cells, **SLOW)
+    assert answers(run.fired(0), [80, 240, 400]) and len(run.fired(0)) <= 4
+    assert abs(run.trace(0)[370:400].mean()) < 0.06 * np.nanmax(run.trace(0))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_rise_is_answered_while_its_cell_is_found_and_on_top_of_a_decay(seed):
+    spikes = 2 * spike_trains(400, [80, 240]) + spike_trains(400, [290])
+    movie = Simulation(shape=(40, 40), centres=[(20, 20)], spikes=spikes, photons=60, seed=seed, **SLOW)
+    run = Run(movie, false_triggers_per_minute=0.5, **SLOW)
+    assert answers(run.fired(run.cells.ids[0]), [80, 240, 290], within=12)
 
 
 @pytest.mark.parametrize(
