@@ -135,8 +135,8 @@ def _evenly_noisy(changes: Stack) -> Stack:
 
 def _looks_inverted(changes: Stack) -> bool:
     check = inversion.Inversion(frame_rate=1 / MOMENT_S, cell_diameter=ANY_DIAMETER)
-    for change in changes:
-        if not check.done:
+    for index, change in enumerate(changes):
+        if not check.done and index % check.period == 0:
             check.add(change)
     return check.found
 

@@ -1,5 +1,6 @@
 """The entry point: finds a subcommand, and turns bad input into a message without a traceback."""
 
+import functools
 import importlib
 import io
 import sys
@@ -40,8 +41,9 @@ class _Commands(click.Group):
         return importlib.import_module(f"oasis_rt.cli.{cmd_name.replace('-', '_')}").command
 
     def invoke(self, ctx: click.Context) -> Any:
+        say_once = functools.cache(lambda text: click.echo(f"Warning: {text}", err=True))
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: say_once(str(message))
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:

@@ -8,11 +8,12 @@ from scipy import ndimage
 
 from oasis_rt._checks import Polarity
 
-SAMPLES, SAMPLES_PER_S, ROUNDS = 32, 3.0, 4  # each round is judged alone
+SAMPLES, SAMPLES_PER_S, ROUNDS = 32, 3.0, 4  # each round spans twice the time of the one before
+BRIEF = 4  # samples
 SIDE = 40  # blocks of half a cell, in the middle of the field
 SURROUNDINGS = 5  # blocks across
-LARGEST_SKEW = 3.0  # no sample counts for more, so that a few spoilt ones decide nothing
-CLEAR_SKEW = 0.7  # motion and focus alone stay below it
+LARGEST_SKEW = 4.0  # no sample counts for more, so that a few spoilt ones decide nothing
+CLEAR_SKEW = 0.5  # motion and focus alone stay below it
 
 
 def advice(polarity: Polarity) -> str:
@@ -25,7 +26,7 @@ def advice(polarity: Polarity) -> str:
 
 
 class Inversion:
-    """`add` every `period`-th frame until `done`. Then `found` tells."""
+    """`add` every `period`-th frame until `done`; the period grows. Then `found` tells."""
 
     def __init__(self, *, frame_rate: float, cell_diameter: float) -> None:
         self.period = max(1, round(frame_rate / SAMPLES_PER_S))
@@ -46,18 +47,45 @@ class Inversion:
             bands = middle.reshape(rows, size, -1).sum(axis=1, dtype=np.float32)
             self._samples.append(np.add.reduceat(bands, np.arange(columns) * size, axis=1))
             if len(self._samples) == SAMPLES:
-                skew, self._samples = _skew(np.array(self._samples, np.float64)), []
+                skew = _brief_skew(np.array(self._samples, np.float32))
+                self._samples, self.period = self._samples[1::2], 2 * self.period
                 self._rounds += 1
                 self.found, self.done = skew < -CLEAR_SKEW, abs(skew) > CLEAR_SKEW or self._rounds == ROUNDS
 
 
-def _skew(samples: NDArray[np.float64]) -> float:
-    """Of each spot's change from its median, less that of its surroundings."""
-    changes = samples - np.sort(samples, axis=0)[len(samples) // 2]
-    changes[~np.isfinite(changes)] = 0
-    changes -= ndimage.uniform_filter(changes, (1, SURROUNDINGS, SURROUNDINGS))
+def _brief_skew(samples: NDArray[np.float32]) -> float:
+    """The skew of the spots' changes, less the part that outlasts `BRIEF` samples.
+
+    A cell that is lit for most of the samples has its usual level at the top, and so seems to dip.
+    """
+    changes = _changes(samples)
     squares = changes * changes
-    if not (variance := float(np.median(squares.mean(axis=(1, 2))))):
+    if not (variance := float(np.median(squares.mean(axis=1)))):
         return 0.0
-    skews = (squares * changes).mean(axis=(1, 2)) / variance**1.5
-    return float(skews.clip(-LARGEST_SKEW, LARGEST_SKEW).mean())
+    own = np.pi / 2 * np.abs(changes).mean(axis=1) ** 2  # larger where the light is brighter, as in a flash
+    changes /= np.sqrt(np.maximum(own, variance))[:, None]
+    early, late = changes[:-BRIEF], changes[BRIEF:]
+    skew, lasting = (
+        float(cubes.mean(axis=1).clip(-LARGEST_SKEW, LARGEST_SKEW).mean())
+        for cubes in (changes * changes * changes, early * late * (early + late) / 2)
+    )
+    return skew - float(np.clip(lasting, min(skew, 0), max(skew, 0)))
+
+
+def _changes(samples: NDArray[np.float32]) -> NDArray[np.float32]:
+    """(samples, spots): from the median, without what the surroundings or the gain account for."""
+    if not (seen := np.isfinite(samples)).all():
+        samples = np.where(seen, samples, _median(samples))
+        samples[:, ~np.isfinite(samples).all(axis=0)] = 0
+    samples /= np.abs(samples).max() or 1  # whatever the units, squares must fit
+    detail = samples - ndimage.uniform_filter(samples, (1, SURROUNDINGS, SURROUNDINGS))
+    detail = detail.reshape(len(samples), -1)
+    pattern = detail.mean(axis=0)
+    if size := np.abs(pattern).sum():
+        detail -= np.outer((detail * np.sign(pattern)).sum(axis=1) / size, pattern)
+    return detail - _median(detail)
+
+
+def _median(samples: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Many times quicker than NumPy's. NaN counts as high."""
+    return np.sort(samples, axis=0)[SAMPLES // 2 - 1 : SAMPLES // 2 + 1].mean(axis=0)
