@@ -6,23 +6,23 @@ from pathlib import Path
 
 from oasis_rt.files._exports import arrays, csv_files, imagej, nwb
 from oasis_rt.files.output import new_file
-from oasis_rt.files.record import Record
+from oasis_rt.files.record import Record, open_record
 
 FORMATS = {"nwb": ".nwb", "npz": ".npz", "mat": ".mat", "csv": ".csv", "imagej": ".zip"}  # with their endings
 
 
 def export_record(
-    record: Record,
+    record: Record | str | os.PathLike[str],
     path: str | os.PathLike[str],
     *,
     metadata: Mapping[str, str] | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write one plane in the format that the ending of `path` names, and return the files written.
+    """Write a record of one plane in the format that the ending of `path` names. Returns the files written.
 
     `metadata` is for NWB: any of subject_id, species, sex, age, indicator and location.
     """
-    target = Path(path)
+    record, target = record if isinstance(record, Record) else open_record(record), Path(path)
     ending = target.suffix.lower()
     if ending not in FORMATS.values():
         raise ValueError(

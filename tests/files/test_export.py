@@ -137,3 +137,11 @@ def test_mistakes_get_a_message(record, tmp_path):
     assert "--plane" in export(planes, "--format", "npz", fails=True)
     export(planes, "--format", "npz", "--plane", 1)
     assert np.load(tmp_path / "planes_plane1.npz")["fluorescence"][0, 0] > 1000
+
+
+def test_a_record_may_be_given_by_its_path(record, tmp_path):
+    (written,) = rt.export_record(str(record.path), tmp_path / "run.npz")
+    with np.load(written) as arrays:
+        assert_array_equal(arrays["fluorescence"], record.traces().fluorescence)
+    with pytest.raises(ValueError, match="not an oasis_rt record"):
+        rt.export_record(written, tmp_path / "again.npz")
