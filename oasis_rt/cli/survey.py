@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ from oasis_rt._checks import import_extra
 from oasis_rt._front import Diameter
 from oasis_rt.cli._diameter import diameter_for
 from oasis_rt.cli._movie import MovieArguments, describe, frame_rate_of
-from oasis_rt.cli._options import imaging_options, movie_options, result_options
+from oasis_rt.cli._options import imaging_options, kinetics_options, movie_options, result_options
 from oasis_rt.cli._results import Results, echo_json, echo_rows
 from oasis_rt.scalpel import PenaltyRule
 
@@ -42,6 +41,7 @@ def _number_or_rule(
 
 @click.command()
 @imaging_options
+@kinetics_options
 @movie_options
 @click.option("--paper", is_flag=True, help="Start from the published settings, not from the defaults.")
 @click.option(
@@ -110,8 +110,7 @@ def command(
     click.echo(describe(frames), err=True)
     results = Results.choose("survey", out, overwrite=overwrite)
     cell_diameter = diameter_for(frames, frame_rate, cell_diameter, options["polarity"])
-    with _executor(threads, scheduler) as executor, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Cells seem to")  # as `diameter_for` has said
+    with _executor(threads, scheduler) as executor:
         survey = scalpel.fit(
             frames,
             frame_rate=frame_rate,

@@ -34,6 +34,7 @@ def write_survey(
     spikes: ArrayLike | None = None,
     images: Mapping[str, NDArray[Any]] | None = None,
     resting: RestingLight | None = None,
+    light: ArrayLike | None = None,
     evidence: Mapping[int, Evidence] | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -41,7 +42,8 @@ def write_survey(
 
     `shifts` is (frames, 2): pixels down and right. `spikes` is shaped like the traces, and becomes the
     record's `deconvolved`. `evidence` is by cell id. `images` are by name, beside the mean.
-    `resting` turns the traces into dF/F. `open_record` reads it all back.
+    `resting` turns `light`, which is shaped like the traces, or else those, into dF/F.
+    `open_record` reads it all back.
     """
     values = np.asarray(traces)
     if values.ndim != 2 or len(values) != len(cells):
@@ -54,9 +56,7 @@ def write_survey(
     moved = np.full((n_frames, 2), np.nan) if shifts is None else np.asarray(shifts, float)
     if moved.shape != (n_frames, 2):
         raise ValueError(f"shifts must have the shape {(n_frames, 2)}, not {moved.shape}")
-    sizes = None if spikes is None else np.asarray(spikes)
-    if sizes is not None and sizes.shape != values.shape:
-        raise ValueError(f"spikes must have the traces' shape {values.shape}, not {sizes.shape}")
+    sizes, changes = _like(values, "spikes", spikes), _like(values, "light", light)
 
     rows = Rows()
     rows.add_info(kind="survey", package_version=__version__, started=time.time())
@@ -77,7 +77,15 @@ def write_survey(
             rows.add_block(0, start, cells.ids, values[:, start:stop].T)
             if sizes is not None:
                 rows.add_estimates(0, start, cells.ids, sizes[:, start:stop].T)
+            if changes is not None:
+                rows.add_light(0, start, cells.ids, changes[:, start:stop].T)
             database.store(connection, rows.tables)
+
+
+def _like(traces: NDArray[Any], name: str, values: ArrayLike | None) -> NDArray[Any] | None:
+    if values is not None and np.shape(values) != traces.shape:
+        raise ValueError(f"{name} must have the traces' shape {traces.shape}, not {np.shape(values)}")
+    return None if values is None else np.asarray(values)
 
 
 def _frame_rows(start: int, shifts: NDArray[np.float64], frame_rate: float) -> list[Row]:

@@ -30,8 +30,9 @@ def measure_glow(registered: Store, light: Store, workers: Workers) -> Images:
     pooled = registered.grid.every(registered.grid.pool_size)
     tasks = (partial(_glow_of_chunk, registered, light, chunk) for chunk in pooled.chunks)
     glow = np.concatenate(list(workers.run("Glow", tasks, len(pooled.chunks))))
+    length = min(round(USUAL_S * pooled.slowness.decay * pooled.frame_rate), len(glow)) | 1
     for trace in glow.reshape(len(glow), -1).T:
-        trace -= ndimage.median_filter(trace, min(round(USUAL_S * pooled.frame_rate), len(trace)) | 1)
+        trace -= ndimage.median_filter(trace, length)
     return glow
 
 

@@ -84,7 +84,8 @@ def local_baseline(store: Store, frames: Frames, jitter: Image, workers: Workers
     time they do, so its noise is bounded by its `jitter`, and its rest by its low values.
     """
     grid = store.grid
-    count = min(max(int(len(frames) / max(STRETCH_S * grid.frame_rate, STRETCH_FRAMES)), 1), MOST_STRETCHES)
+    length = max(STRETCH_S * grid.slowness.decay * grid.frame_rate, STRETCH_FRAMES)
+    count = min(max(int(len(frames) / length), 1), MOST_STRETCHES)
     stretches = [_spaced(each, grid) for each in np.array_split(frames, count)]
     tasks = (partial(_low_and_median, store, each) for each in stretches)
     lows, medians = np.stack(list(workers.run("Baseline", tasks, count)), axis=1)

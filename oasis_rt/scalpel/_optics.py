@@ -15,6 +15,8 @@ from oasis_rt.imaging import inversion
 from oasis_rt.imaging.dark_level import DarkLevel
 from oasis_rt.imaging.projections import Projections
 from oasis_rt.result import RestingLight
+from oasis_rt.scalpel._grid import Grid
+from oasis_rt.scalpel._live import registration_for
 from oasis_rt.scalpel._recording import Recording
 from oasis_rt.scalpel._standardised import Standardised
 
@@ -26,15 +28,19 @@ class Optics:
     settings: dict[str, Any]  # as they were given
 
     @classmethod
-    def of(cls, recording: Recording, front: Front, frame_rate: float, settings: dict[str, Any]) -> "Optics":
-        """From the first frames, as they are in the file. Warns if they look inverted."""
+    def of(cls, recording: Recording, front: Front, grid: Grid, settings: dict[str, Any]) -> "Optics":
+        """From the first frames. Warns if they look inverted."""
         dark = DarkLevel(front.frame_shape, either_way=front.sign < 0, given=settings["dark_level"])
-        check = inversion.Inversion(frame_rate=frame_rate, cell_diameter=front.cell_diameter)
+        check = inversion.Inversion(frame_rate=grid.frame_rate, cell_diameter=grid.diameter)
+        registration = registration_for(grid.every(check.period))  # bright cells that move are skewed too
         for index, frame in enumerate(recording.originals()):
             if not dark.done:
                 dark.add(frame)
             if not check.done and index % check.period == 0:
-                check.add(front.frame_in(frame))
+                with warnings.catch_warnings(action="ignore"):  # step 0 will say the same
+                    if registration.align(front.frame_in(frame)).ok:
+                        check.add(registration.image)
+                    registration.learn()
             if dark.done and check.done:
                 break
         if check.found:
@@ -61,26 +67,12 @@ class Optics:
         }
 
     def resting_light(
-        self, cells: list[Cell], traces: NDArray[Any], movie: Standardised
+        self, cells: list[Cell], light: NDArray[np.float32], template: Image | None
     ) -> RestingLight | None:
-        """A trace's unit is the slope of its cell's light against it. `cells` are in the survey's pixels."""
-        if movie.template is None or not cells:
+        """For their `light`, which the template has on top of their rest. All is in the survey's pixels."""
+        if template is None or not cells:
             return None
-        profiles = [movie.grid.binning.profile_of(cell) for cell in cells]
-        weights = [
-            (p.window.slices, p.values * movie.noise[p.window.slices] / p.values.sum()) for p in profiles
-        ]
-        rises = np.hstack(
-            [
-                [np.nansum(images[:, *window] * each, axis=(1, 2)) for window, each in weights]
-                for images in map(movie.pooled.read, movie.pooled.grid.chunks)
-            ]
-        )
-        starts = np.arange(0, traces.shape[1], movie.grid.pool_size)
-        pooled = np.add.reduceat(traces, starts, axis=1, dtype=float) / np.diff(
-            starts, append=traces.shape[1]
-        )
-        units = (rises * pooled).sum(axis=1) / (pooled * pooled).sum(axis=1)
-        means = [np.average(movie.template[cell.box], weights=cell.weights) for cell in cells]
-        levels, sign = means - rises.mean(axis=1), self.front.sign
-        return RestingLight(levels=sign * levels, units=sign * units, dark_level=self.dark_level)
+        means = [np.average(template[cell.box], weights=cell.weights) for cell in cells]
+        sign = np.full(len(cells), float(self.front.sign))
+        levels = sign * (means - np.nanmean(light, axis=1))
+        return RestingLight(levels=levels, units=sign, dark_level=self.dark_level)

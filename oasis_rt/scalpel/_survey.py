@@ -15,6 +15,7 @@ from oasis_rt import _checks
 from oasis_rt._front import Diameter, Front, checked_optics
 from oasis_rt.files.survey import Evidence, write_survey
 from oasis_rt.imaging.activity import warm_up_frames
+from oasis_rt.result import RestingLight
 from oasis_rt.scalpel._clusters import choose, clusters_of
 from oasis_rt.scalpel._dissimilarity import dissimilarities
 from oasis_rt.scalpel._evidence import evidence_of
@@ -25,7 +26,7 @@ from oasis_rt.scalpel._ranking import refined
 from oasis_rt.scalpel._recording import Recording
 from oasis_rt.scalpel._segmentation import build_dictionary
 from oasis_rt.scalpel._settings import Settings, changed, of_step
-from oasis_rt.scalpel._spikes import infer_spikes
+from oasis_rt.scalpel._spikes import Signals, signals_of
 from oasis_rt.scalpel._standardised import Standardised, standardise, standardise_once
 from oasis_rt.scalpel._traces import fit_traces, in_every_frame, project
 from oasis_rt.scalpel._workers import Workers
@@ -60,7 +61,8 @@ def fit(
         work_folder: Where to keep step 0, so that a later call on the same movie skips it. All workers must
             see it. By default step 0 is kept in the temporary folder, for as long as the survey exists.
         progress: Show progress bars.
-        **changes: Fields of `Settings`, which win over `settings`.
+        **changes: Fields of `Settings`, such as `indicator`, `decay_time` and `rise_time`. They win over
+            `settings`.
     """
     if not isinstance(settings, Settings | None):
         raise TypeError(f"settings must be a scalpel.Settings, such as scalpel.PAPER, not {settings!r}")
@@ -74,7 +76,7 @@ def fit(
         recording = Recording(movie, scratch.path)
         front = recording.front = Front(recording.frame_shape, given["cell_diameter"], polarity)
         grid = _grid(recording, frame_rate, settings)
-        optics = Optics.of(recording, front, grid.frame_rate, given)
+        optics = Optics.of(recording, front, grid, given)
         step_0 = standardise if work_folder is None else standardise_once
         return Survey(
             step_0(recording, grid, settings, workers, scratch), settings, workers, _Steps(settings, optics)
@@ -127,14 +129,31 @@ class Survey:
     def __repr__(self) -> str:
         return f"<Survey of {self.traces.shape[1]} frames: {len(self.cells)} cells>"
 
-    @cached_property
+    @property
     def spikes(self) -> NDArray[np.float32]:
         """(cells, frames): what `deconvolve` infers from each cell's unsmoothed trace, in its noise units."""
+        return self._signals.spikes
+
+    @property
+    def dff(self) -> NDArray[np.float32]:
+        """(cells, frames): those traces as dF/F. NaN without a dark level, or with `baseline="global"`."""
+        factors = np.nan if self._resting is None else self._resting.dff_per_unit[:, None]
+        return (self._signals.light * factors).astype(np.float32)
+
+    @cached_property
+    def _resting(self) -> RestingLight | None:
+        if self.settings.baseline == "global":
+            return None
+        cells = [self._clusters[number].cell for number in self.cells.ids]
+        return self._optics.resting_light(cells, self._signals.light, self._movie.template)
+
+    @cached_property
+    def _signals(self) -> Signals:
         ids = set(self.cells.ids)
         sources = [each for each in self._clusters if self.settings.refine and not each.is_duplicate]
         others = [each.profile for each in sources if each.is_credible and each.cell.id not in ids]
-        cells = [self._clusters[number].profile for number in self.cells.ids]
-        return infer_spikes(cells, others, self._movie, Workers.of(None))
+        cells = [self._clusters[number] for number in self.cells.ids]
+        return signals_of(cells, others, self._movie, self.settings, Workers.of(None))
 
     def refit(self, *, executor: Executor | None = None, progress: bool = False, **changes: Any) -> "Survey":
         """A new survey with some settings changed. Only the steps that they affect are run again."""
@@ -158,8 +177,6 @@ class Survey:
         """Write a record, which `open_record`, `write_report`, `load_cells` and `Pipeline(cells=)` read."""
         grid, optics = self._movie.grid, self._optics
         facts = {"frame_rate": grid.frame_rate} | optics.settings
-        cells = [self._clusters[number].cell for number in self.cells.ids]
-        is_dff = self.settings.baseline == "global"
         write_survey(
             path,
             self.cells,
@@ -169,7 +186,8 @@ class Survey:
             shifts=self.shifts,
             spikes=self.spikes,
             images=optics.projections(self._movie),
-            resting=None if is_dff else optics.resting_light(cells, self.traces, self._movie),
+            resting=self._resting,
+            light=None if self._resting is None else self._signals.light,
             evidence={cell_id: self.evidence(cell_id) for cell_id in self.cells.ids},
             overwrite=overwrite,
         )

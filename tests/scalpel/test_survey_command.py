@@ -39,12 +39,20 @@ def test_a_survey_writes_a_record_and_a_report_and_starts_a_run(survey, movie, f
 
 def test_options_reach_the_survey():
     options = "--keep", "4, 1", "--lam", "0", "--threshold", "4", "--threshold", "7", "--threads", "1"
-    result = invoke("survey", "movie.npy", *IMAGING, *options, "--no-motion-correction")
+    result = invoke(
+        "survey", "movie.npy", *IMAGING, *options, "--no-motion-correction", "--indicator", "OGB1"
+    )
     assert "Cells     2" in result.stdout
     record = rt.open_record("oasis-rt-results/survey.db")
     assert record.cells.ids == [1, 4]
     assert (record.settings["lam"], record.settings["thresholds"]) == (0, [4, 7])
     assert not record.frames["shift_x"].any()
+    assert record.settings["indicator"] == "OGB1"
+
+
+def test_an_inverted_movie_is_told_once(movie):
+    np.save("inverted.npy", -movie.astype(np.float32))
+    assert invoke("survey", "inverted.npy", *IMAGING).stderr.count("--polarity negative") == 1
 
 
 def test_an_empty_survey_says_so():
@@ -62,6 +70,7 @@ def test_an_empty_survey_says_so():
         (IMAGING[2:], "--frame-rate"),
         ((*IMAGING, "--cut", "0.5"), "cut must be below omega"),
         ((*IMAGING, "--lam", "best"), "its rules are"),
+        ((*IMAGING, "--rise-time", "2"), "needs decay_time"),
         ((*IMAGING, "--keep", "1-3"), "not a list of ids"),
         (("--frame-rate", "1000", *IMAGING[2:]), "too short"),
     ],

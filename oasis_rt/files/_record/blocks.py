@@ -56,15 +56,12 @@ def read_traces(
         np.zeros(shape, np.float32),
         np.zeros(shape, bool),
     )
-    for first, ids, rows, sparse, dense in _blocks(db, span, cell_ids, "blocks", "spikes, fluorescence"):
+    for first, _, rows, sparse, dense in _blocks(db, span, cell_ids, "blocks", "spikes, fluorescence"):
         if not (rows >= 0).any():
             continue
-        skip = max(span.start - first, 0)
-        values = np.frombuffer(dense, FLOATS).reshape(-1, len(ids))[skip : span.stop - first]
-        left, wanted = np.searchsorted(frames, first + skip), np.flatnonzero(rows >= 0)
-        fluorescence[rows[wanted], left : left + len(values)] = values[:, wanted].T
+        start = _place(dense, first, rows, span, frames, fluorescence)
         frame, column, found = _spikes_in(span, first, rows, sparse)
-        where = rows[column], left + frame - (first + skip)
+        where = rows[column], start + frame - first
         spikes[where], fired[where] = found["size"], found["fired"]
     deconvolved = np.full(shape, np.nan, np.float32)
     if with_oasis:
@@ -72,7 +69,7 @@ def read_traces(
     dff = np.full(shape, np.nan, np.float32)
     if with_dff:
         _read_dff_per_unit(db, span, cell_ids, frames, dark_level, dff)
-        dff *= fluorescence
+        dff *= _light(db, span, cell_ids, frames, fluorescence)
     return Traces(
         cell_ids=cell_ids,
         frames=frames,
@@ -82,6 +79,37 @@ def read_traces(
         deconvolved=deconvolved,
         dff=dff,
     )
+
+
+def _place(
+    dense: bytes,
+    first: int,
+    rows: NDArray[np.intp],
+    span: Span,
+    frames: NDArray[np.int64],
+    out: NDArray[np.float32],
+) -> int:
+    """Copy a block's values into `out`. Returns the column of its first frame, which may lie before 0."""
+    skip = max(span.start - first, 0)
+    values = np.frombuffer(dense, FLOATS).reshape(-1, len(rows))[skip : span.stop - first]
+    left, wanted = int(np.searchsorted(frames, first + skip)), np.flatnonzero(rows >= 0)
+    out[rows[wanted], left : left + len(values)] = values[:, wanted].T
+    return left - skip
+
+
+def _light(
+    db: sqlite3.Connection,
+    span: Span,
+    cell_ids: NDArray[np.int64],
+    frames: NDArray[np.int64],
+    fluorescence: NDArray[np.float32],
+) -> NDArray[np.float32]:
+    """A survey's fluorescence is smoothed and shrunk, so it stores its light apart."""
+    light = fluorescence
+    for first, _, rows, dense in _blocks(db, span, cell_ids, "light", "changes"):
+        light = light.copy() if light is fluorescence else light
+        _place(dense, first, rows, span, frames, light)
+    return light
 
 
 def resting_light(dark_level: float | None, levels: bytes, units: bytes) -> RestingLight:

@@ -42,6 +42,9 @@ CREATE TABLE deconvolved (
 CREATE TABLE resting (
     plane INTEGER, first_frame INTEGER, list INTEGER, dark_level REAL, levels BLOB, units BLOB,
     PRIMARY KEY (plane, first_frame));
+CREATE TABLE light (
+    plane INTEGER, first_frame INTEGER, n_frames INTEGER, list INTEGER, changes BLOB,
+    PRIMARY KEY (plane, first_frame));
 CREATE TABLE footprints (
     plane INTEGER, cell INTEGER, quality REAL, frame_height INTEGER, frame_width INTEGER,
     y INTEGER, x INTEGER, height INTEGER, width INTEGER, weights BLOB, PRIMARY KEY (plane, cell));

@@ -108,6 +108,11 @@ class Rows:
         row = plane, first_frame, len(sizes), self._list_number(plane, cell_ids), sparse.tobytes()
         self.tables["deconvolved"].append(row)
 
+    def add_light(self, plane: int, first_frame: int, cell_ids: ArrayLike, changes: NDArray[Any]) -> None:
+        """`changes` is (frames, cells)."""
+        row = plane, first_frame, len(changes), self._list_number(plane, cell_ids), blob(changes, FLOATS)
+        self.tables["light"].append(row)
+
     def add_resting(self, plane: int, first_frame: int, cell_ids: ArrayLike, resting: RestingLight) -> None:
         """It holds until the next."""
         self._resting[plane], number = resting, self._list_number(plane, cell_ids)
