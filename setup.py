@@ -6,6 +6,7 @@ adds OpenMP where the compiler has it. OASIS_RT_DEBUG=1 turns on bounds checks.
 """
 
 import os
+import re
 import shutil
 import sysconfig
 import tempfile
@@ -29,11 +30,21 @@ DIRECTIVES = {
     "cdivision": True,
     "auto_pickle": False,
 }
+# Where a C function starts that only handles Python objects. To optimise those would double the build's time.
+GLUE = re.compile(
+    r"""^static\ (?=(?:int|void|PyObject\ \*)\ ?__pyx_(?:
+        (?:pw|tp)_\w+\(                                     # argument parsers, and the slots of types
+      | pf_\w+__c?init__\(                                  # constructors
+      | pf_\w+\(.*\{\n(?:(?!\}|\ *(?:for|while)\ \().*\n)*\}  # any other `def`, if it has no loop
+    ))""",
+    re.MULTILINE | re.VERBOSE,
+)
 # Multiplies and adds are never fused, so that all builds round alike. Python's own flags let
 # signed sums wrap, which keeps loops with an offset in their index from being vectorised.
 GCC_FLAGS = {
     "always": ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"],
-    "glue": ["-O1"],
+    "glue": ['-DCYTHON_SMALL_CODE=__attribute__((optimize("O0")))'],
+    "runtime": ["-O1"],
     "avx2": ["-mavx2"],
     "avx512": ["-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"],
     "openmp": ["-fopenmp"],
@@ -41,6 +52,7 @@ GCC_FLAGS = {
 MSVC_FLAGS = {
     "always": ["/O2"],
     "glue": [],
+    "runtime": [],
     "avx2": ["/arch:AVX2"],
     "avx512": ["/arch:AVX512"],
     "openmp": ["/openmp"],
@@ -60,17 +72,23 @@ def kernel(source: Path) -> Extension:
     return Extension(".".join([*package, name]), [str(source)], include_dirs=folders, depends=headers)
 
 
-def builds_of(plain: Extension, source: Path) -> list[Extension]:
+def builds_of(kernel: Extension, source: Path) -> list[Extension]:
     """The plain build of one kernel, followed by its vector builds."""
-    plain.features = ["openmp"] if wants(source, "openmp") else []
-    package, _, name = plain.name.rpartition(".")
-    options = {"include_dirs": plain.include_dirs, "depends": plain.depends}
-    builds, generated = [plain], Path(plain.sources[0])
-    for vectors in (vectors for vectors in VECTOR_SETS if wants(source, vectors)):
-        twin = shutil.copy2(generated, generated.with_stem(f"{name}_{vectors}"))  # for its own object file
-        builds.append(Extension(f"{package}._{vectors}.{name}", [str(twin)], **options))
-        builds[-1].features = [*plain.features, vectors]
-    return builds
+    package, _, name = kernel.name.rpartition(".")
+    features = ["glue", "openmp"] if wants(source, "openmp") else ["glue"]
+    generated = Path(kernel.sources[0])
+    code = GLUE.sub("static CYTHON_SMALL_CODE ", generated.read_text(encoding="utf-8"))
+
+    def build(module: str, *vectors: str) -> Extension:
+        own = generated.with_stem("_".join([name, *(vectors or ["plain"])]))  # for its own object file
+        own.write_text(code, encoding="utf-8")
+        shutil.copystat(generated, own)
+        extension = Extension(module, [str(own)], include_dirs=kernel.include_dirs, depends=kernel.depends)
+        extension.features = [*features, *vectors]
+        return extension
+
+    vector_sets = [each for each in VECTOR_SETS if wants(source, each)]
+    return [build(kernel.name), *(build(f"{package}._{each}.{name}", each) for each in vector_sets)]
 
 
 def extensions(sources: list[Path]) -> list[Extension]:
@@ -81,7 +99,7 @@ def extensions(sources: list[Path]) -> list[Extension]:
         shared_utility_qualified_name=RUNTIME,
         nthreads=min(os.cpu_count() or 1, len(sources)),
     )
-    runtime.features = ["glue"]
+    runtime.features = ["runtime"]
     builds = [runtime, *(build for pair in zip(kernels, sources, strict=True) for build in builds_of(*pair))]
     return sorted(builds, key=lambda build: -Path(build.sources[0]).stat().st_size)  # the longest first
 
