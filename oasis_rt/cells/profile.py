@@ -65,7 +65,8 @@ class Profile:
         return Profile(self.within(window), window)
 
     def normalised(self) -> "Profile":
-        return Profile(self.values / np.float32(math.sqrt(np.vdot(self.values, self.values))), self.window)
+        norm = math.sqrt(np.vdot(self.values, self.values))
+        return Profile(np.divide(self.values, norm, dtype=np.float32), self.window)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ import pytest
 from scipy import optimize
 
 from oasis_rt.cells._seudo import Demixer, Footprints, blur, gaussian_taps
+from oasis_rt.cells.profile import Profile, Window
+from oasis_rt.cells.shapes import Cutter
 from support import needs
 
 SHAPE, BLOB_WIDTH = (22, 24), 1.2
@@ -104,3 +106,10 @@ def test_blur_agrees_with_scipy():
     image, taps = np.random.default_rng(0).random((5, 19), np.float32), gaussian_taps(1.5)
     expected = ndimage.correlate(image, np.outer(taps, taps), mode="constant")
     np.testing.assert_allclose(blur(image, taps), expected, rtol=1e-5)
+
+
+def test_a_profile_in_double_precision_is_narrowed_or_refused_but_never_misread():
+    wide, cutter = Profile(np.ones((5, 5)), Window(10, 20, 5, 5)), Cutter(5, keep_dendrites=False)
+    assert cutter.measure(wide.normalised()).centre == pytest.approx((12, 22))
+    with pytest.raises(TypeError, match="precision"):
+        cutter.measure(wide)
