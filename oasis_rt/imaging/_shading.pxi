@@ -51,8 +51,7 @@ cdef class Shading:
             self.unregistered.add(source.frame, UNMOVED, 1)
         if not self.n_frames & (self.n_frames - 1) or self.n_frames % OUTLINE_FRAMES == 0:
             self.dark = outline_shading(self.unregistered.means, self.cell_bins, self.outline, self.shade)
-            soften(self.outline, self.shade)  # medians leave terraces
-            self.range = np.max(self.outline) - self.dark
+            self.range = soften(self.outline, self.shade) - self.dark  # medians leave terraces
 
     cdef inline bint matters(self) noexcept nogil:
         return self.explained > WORTHWHILE

@@ -30,15 +30,18 @@ def outline_shading(const float[:, ::1] image, double reach, float[:, ::1] outli
     return darkest
 
 
-cdef soften(float[:, ::1] image, float[:, ::1] spare):
-    """Means of three by three, with the edges repeated."""
+cdef float soften(float[:, ::1] image, float[:, ::1] spare) noexcept:
+    """Means of three by three, with the edges repeated. Returns the brightest."""
     cdef Py_ssize_t height = image.shape[0], width = image.shape[1], y, x
+    cdef float brightest = -INFINITY
     for y in range(height):
         for x in range(width):
             spare[y, x] = image[max(y - 1, 0), x] + image[y, x] + image[min(y + 1, height - 1), x]
     for y in range(height):
         for x in range(width):
             image[y, x] = (spare[y, max(x - 1, 0)] + spare[y, x] + spare[y, min(x + 1, width - 1)]) / 9
+            brightest = larger(image[y, x], brightest)
+    return brightest
 
 
 def fill_valleys(float[:, ::1] outline, float[:, ::1] spare):
