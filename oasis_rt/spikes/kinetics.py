@@ -23,7 +23,7 @@ class TimeConstants(NamedTuple):
     rise_time: float
 
 
-# Round figures for the response to one action potential in vivo.
+# Round figures in vivo. Bursts decay more slowly than a lone spike: jGCaMP7f's takes only 0.25 s.
 INDICATORS = {
     "GCaMP6f": TimeConstants(0.4, 0.02),
     "GCaMP6m": TimeConstants(0.7, 0.04),
