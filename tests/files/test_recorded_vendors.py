@@ -96,11 +96,12 @@ def test_inscopix_movie_and_its_avi():
     assert_array_equal(video[order], expected[order])
 
 
-@pytest.mark.filterwarnings("ignore:Ignoring the following cached namespace")  # from an older pynwb
 def test_nwb_series():
     path = vendor("nwb/dandi_compliant_movie.nwb")
-    with needs.module("pynwb").NWBHDF5IO(path) as io:
-        assert_array_equal(rt.open_movie(path)[:], io.read().acquisition["OnePhotonSeries"].data[:])
+    # An older pynwb warns of this file's schema.
+    with warnings.catch_warnings(action="ignore"), needs.module("pynwb").NWBHDF5IO(path) as io:
+        expected = io.read().acquisition["OnePhotonSeries"].data[:]
+    assert_array_equal(rt.open_movie(path)[:], expected)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,12 @@ import os
 import select
 import socket
 import struct
+import time
 from unittest import mock
+
+import serial
+
+from support import needs
 
 if hasattr(os, "openpty"):
     import termios
@@ -99,4 +104,23 @@ class Socket:
         link.close()
 
 
+class NullModem:
+    """OASIS_RT_NULL_MODEM names two ports that a cable joins, as "COM10 COM11"."""
+
+    def __init__(self):
+        names = os.environ.get("OASIS_RT_NULL_MODEM") or needs.missing("needs OASIS_RT_NULL_MODEM")
+        self.port, other = names.split()
+        self._end = serial.Serial(other, 115_200, timeout=0)
+        self._end.reset_input_buffer()
+        self.write, self.close = self._end.write, self._end.close
+
+    def wait(self, seconds):
+        time.sleep(min(seconds, 0.001))
+        return self._end.in_waiting
+
+    def read(self):
+        return self._end.read(4096)
+
+
 USUAL = Pty if hasattr(os, "openpty") else Socket
+NATIVE = Pty if hasattr(os, "openpty") else NullModem  # a port of the system's own, and no URL

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import oasis_rt as rt
-from support import needs
+from support import needs, wires
 from support.far_end import FarEnd, wait_for
 from support.ttl_devices import LEVEL_DEVICES
 
@@ -24,7 +24,8 @@ from support.rig import ScriptedSource, frame
 
 def keep_the_gil():
     '''Until the test closes stdin.'''
-    ctypes.PyDLL(None).read(0, ctypes.create_string_buffer(1), 1)
+    read = ctypes.PyDLL("ucrtbase")._read if sys.platform == "win32" else ctypes.PyDLL(None).read
+    read(0, ctypes.create_string_buffer(1), 1)
 
 output = open_output(sys.argv[1], sys.argv[2], timeout=5)
 """
@@ -52,7 +53,7 @@ print(*(pulse.width >= pulse.asked for pulse in output.take_pulses()))
 @pytest.mark.parametrize("name", LEVEL_DEVICES)
 def test_pulses_end_while_the_gil_is_held(name):
     device = LEVEL_DEVICES[name]()
-    with FarEnd(device) as far, program(HANG, far.port, name) as process:
+    with FarEnd(device, wire=wires.NATIVE) as far, program(HANG, far.port, name) as process:
         wait_for(lambda: 3 in device.history and device.history[-1] == 0, timeout=120)
         assert process.communicate()[0].split() == ["True", "True"]
 
@@ -84,6 +85,7 @@ print(loop.summary())
 """
 
 
+@needs.posix_signals
 def test_a_pulse_that_overruns_is_measured_and_disarms(tmp_path):
     with FarEnd() as far, program(LOOP, far.port, "byte", 0.9, tmp_path / "run.db") as process:
         (rose,) = wait_for(far.rises, timeout=120)
@@ -113,6 +115,7 @@ def usual_signals():
         signal.signal(number, signal.SIG_DFL)
 
 
+@needs.posix_signals
 def test_ctrl_z_lowers_the_lines_before_it_suspends_and_leaves_the_loop_disarmed(tmp_path):
     arguments = "byte", 1000, tmp_path / "run.db"
     with FarEnd() as far, program(LOOP, far.port, *arguments, preexec_fn=usual_signals) as process:
@@ -127,6 +130,7 @@ def test_ctrl_z_lowers_the_lines_before_it_suspends_and_leaves_the_loop_disarmed
     assert "Disarmed: Ctrl-Z." in [notice.message for notice in rt.open_record(tmp_path / "run.db").notices]
 
 
+@needs.posix_signals
 @pytest.mark.parametrize(("name", "status"), [("SIGQUIT", -3), ("SIGTERM", 143), ("SIGHUP", 129)])
 def test_a_signal_lowers_an_output_that_no_loop_holds(name, status):
     with FarEnd() as far, program(BARE, far.port, "byte", preexec_fn=usual_signals) as process:

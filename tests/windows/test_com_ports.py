@@ -1,34 +1,17 @@
-"""Windows' own serial calls. OASIS_RT_NULL_MODEM names two ports that a cable joins, as "COM10 COM11"."""
+"""Windows' own serial calls."""
 
 import itertools
-import os
 import time
 
 import pytest
-import serial
 
 from oasis_rt.firmware_io import open_output
 from oasis_rt.hooks._feed import wall_clock
 from oasis_rt.pulse import Pulse
-from support import needs, ttl_devices
+from support import ttl_devices
 from support.far_end import FarEnd, wait_for
 from support.ttl_devices import LONG, PATIENT, SHORT, send
-
-
-class NullModem:
-    def __init__(self):
-        names = os.environ.get("OASIS_RT_NULL_MODEM") or needs.missing("needs OASIS_RT_NULL_MODEM")
-        self.port, other = names.split()
-        self._end = serial.Serial(other, 115_200, timeout=0)
-        self._end.reset_input_buffer()
-        self.write, self.close = self._end.write, self._end.close
-
-    def wait(self, seconds):
-        time.sleep(min(seconds, 0.001))
-        return self._end.in_waiting
-
-    def read(self):
-        return self._end.read(4096)
+from support.wires import NullModem
 
 
 def test_the_native_timer_ends_a_pulse_and_never_early():
