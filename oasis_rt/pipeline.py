@@ -302,7 +302,8 @@ class Pipeline:
             gone = np.flatnonzero(np.isin(self._ids, ids, invert=True))
             self._detector.remove(gone)
             n_kept -= gone.size
-        self._detector.add(ids.size - n_kept, baseline=0.0, noise=1.0)
+        are_given = not stages.activity.ready  # and so not yet seen to fire, unlike cells that were found
+        self._detector.add(ids.size - n_kept, baseline=0.0, noise=1.0, silent=are_given)
         ids.flags.writeable = False
         self._ids = ids
         self._gauges.follow(self._slots)

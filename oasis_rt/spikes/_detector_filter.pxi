@@ -5,6 +5,7 @@
 
 cdef double DARK = 4  # standard deviations below the baseline that no calcium can explain
 cdef double CERTAIN = 0.98
+cdef double STILL_SILENT = 0.8  # after each trigger, which may have been noise
 cdef double ASTRAY = 8  # standard deviations above the sample at which a prediction is abandoned
 
 
@@ -196,7 +197,7 @@ cdef Inlined decide(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
 
         per_noise = f.taken[j] / f.noise[j]
         rise = mean_calcium(d, j) - f.g[j] * f.calcium[j]
-        f.tolerated[j] = tolerated = m.false_chance + m.false_share * d.spike_chance[j]
+        f.tolerated[j] = tolerated = m.false_chance + m.false_share * d.spike_chance[j] * (1 - d.silent[j])
         # Doubt about when a spike came never falls to the level that a strict setting demands, so
         # once a new spike is all but certain, only noise is left to be ruled out.
         rest = 1 - f.glitch[j]
@@ -224,5 +225,6 @@ cdef Inlined answer(DetectorBlock* d, Frame* f, const Model* m) noexcept nogil:
         fires = (f.fired[j] != 0) & (d.refractory[j] + f.stuck[j] == 0)
         f.fired[j], f.amplitude[j] = pick(fires, 1, 0), pick(fires, f.amplitude[j], 0)
         d.unanswered[j] = pick(fires | (d.refractory[j] > 0), 0, d.unanswered[j])
+        d.silent[j] = pick(fires, flushed(STILL_SILENT * d.silent[j]), d.silent[j])
         d.since_answer[j] = pick(fires, 0, d.since_answer[j] + 1)
         d.refractory[j] = pick(fires, m.refractory, max(d.refractory[j] - 1, 0.0))

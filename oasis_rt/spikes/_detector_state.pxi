@@ -67,6 +67,7 @@ cdef struct DetectorBlock:
     Lanes unanswered  # the share of p_active whose spike has had no trigger
     Lanes calcium_before  # what calcium would be now without that spike
     Lanes refractory  # frames left
+    Lanes silent  # the share of an active neuron's tolerance that it has yet to earn
 
     Learnt noise  # variance at the baseline
     Learnt shot  # added variance per unit of calcium

@@ -154,16 +154,25 @@ class SpikeDetector:
         return copy.deepcopy(self).skip(self._lag)
 
     def add(
-        self, count: int = 1, *, baseline: ArrayLike | None = None, noise: ArrayLike | None = None
+        self,
+        count: int = 1,
+        *,
+        baseline: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        silent: bool = False,
     ) -> None:
         """Append neurons. Given `baseline` and `noise`, in the units of the input, they need no warm-up.
 
         A transient that is under way at a neuron's first sample does not fire, unless it goes on rising
-        and the given `rise_time` is over 0.25 s.
+        and the given `rise_time` is over 0.25 s. An active neuron is allowed more false triggers, and a new
+        one is taken to be active, unless it is `silent`: then it earns that by firing.
         """
         count = _checks.whole("count", count)
+        silent = _checks.flag("silent", silent)
         if baseline is None and noise is None:
-            self._table.append(count, warm_up=self._model["warm_up"], noise_value=1.0, noise_evidence=1.0)
+            self._table.append(
+                count, warm_up=self._model["warm_up"], noise_value=1.0, noise_evidence=1.0, silent=silent
+            )
             return
         if baseline is None or noise is None:
             raise ValueError("Give both baseline and noise, or neither")
@@ -177,6 +186,7 @@ class SpikeDetector:
             noise_evidence=_GIVEN_NOISE_EVIDENCE,
             size_value=self._model["first_size"] * unit,
             shot_value=self._model["first_shot"] * unit,
+            silent=silent,
         )
 
     def remove(self, indices: ArrayLike) -> None:

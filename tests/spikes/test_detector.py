@@ -235,3 +235,14 @@ def test_a_very_strict_setting_still_catches_large_spikes():
     detector = rt.SpikeDetector(50, frame_rate=30, false_triggers_per_minute=1e-3)
     fired = np.array([detector.step(values).fired for values in regular(50, size=14.0).T])
     assert all(fired[t : t + 6].any(axis=0).all() for t in np.flatnonzero(SPIKES))
+
+
+def test_a_neuron_added_as_silent_fires_less_on_noise_and_as_well_on_a_spike():
+    rng, counts = np.random.default_rng(0), {}
+    samples = rng.standard_normal((300, 2000))
+    for silent in (False, True):
+        detector = rt.SpikeDetector(0, frame_rate=30)
+        detector.add(2000, baseline=0, noise=1, silent=silent)
+        counts[silent] = sum(detector.step(values).fired.sum() for values in samples)
+        assert detector.step(8 + rng.standard_normal(2000)).fired.mean() > 0.99
+    assert counts[True] < counts[False] / 2
