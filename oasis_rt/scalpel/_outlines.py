@@ -9,13 +9,14 @@ from scipy import ndimage
 
 from oasis_rt.cells.cell import OUTLINE_LEVEL
 from oasis_rt.cells.profile import Profile, Window
-from oasis_rt.cells.shapes import Cutter, Shape
+from oasis_rt.cells.shapes import LEAST_SOLID, Cutter, Shape
 from oasis_rt.scalpel._grid import Grid
 
 CELL_LIKE = 0.5  # likeness to a cell body
 PLAIN = 0.75  # the likeness above which no other way to draw an outline is tried
 SIZE_POWER = 0.8  # widens the live limits on a body's size, which allow for an outline still being learnt
 RING_SIZE, RING_LEVEL = 0.8, 0.2  # the least size of an open ring, and the share of its height that closes it
+DIM_SIDE, MOST_GROWTH = 0.12, 1.5  # share of a crescent's height that completes it; how much wider it may get
 PEDESTAL = 0.18  # about what a cutter takes off a footprint, over the typical weight that it leaves
 BODY_REACH = 1.4  # radii of the largest disc within an outline; what lies beyond is a dendrite
 LEAST_BODY = 0.7  # share of a footprint's energy
@@ -68,9 +69,32 @@ class Outliner:
                 return ring
         return outline
 
-    def body(self, outline: Outline) -> Outline:
-        """Without the stumps of dendrites, if that leaves most of the light and looks more like a cell."""
-        if outline.likeness > PLAIN or outline.shape.size < 1:
+    def body(self, outline: Outline, image: Profile, evidence: float) -> Outline:
+        """The way to draw a source that is most like a cell. It was cut from this image."""
+        if outline.likeness > PLAIN:
+            return outline
+        return max(
+            outline,
+            self._trimmed(outline),
+            self._evened(outline, image, evidence),
+            key=lambda way: way.likeness,
+        )
+
+    def _evened(self, outline: Outline, image: Profile, evidence: float) -> Outline:
+        """A cell that is far brighter on one side is cut as a crescent. Its dim side shows in the root."""
+        if outline.shape.solidity > LEAST_SOLID:
+            return outline
+        whole = _patch(image, outline.profile, DIM_SIDE, 2 / math.sqrt(evidence))
+        if whole is None:
+            return outline
+        even = self.measure(Profile(np.sqrt(whole.values), whole.window).normalised())
+        if even.likeness < PLAIN or even.shape.size > MOST_GROWTH * outline.shape.size:
+            return outline
+        return even
+
+    def _trimmed(self, outline: Outline) -> Outline:
+        """Without the stumps of dendrites, if that leaves most of the light."""
+        if outline.shape.size < 1:
             return outline
         values, window = outline.profile.values, outline.profile.window
         depth = ndimage.distance_transform_edt(np.pad(outline.inside, 1))[1:-1, 1:-1]
@@ -80,17 +104,22 @@ class Outliner:
         if (kept := float(np.vdot(trimmed, values))) < LEAST_BODY:
             return outline
         body = self.measure(Profile(trimmed, window).normalised())
-        return max(outline, body._replace(likeness=kept * body.likeness), key=lambda each: each.likeness)
+        return body._replace(likeness=kept * body.likeness)
 
     def _ring(self, image: Profile, evidence: float, arc: Profile) -> Outline | None:
         """A cutter stops at a valley, and so opens an uneven ring. This goes on, if that closes a dip."""
-        smooth = ndimage.gaussian_filter(image.values, 0.5)
-        top = np.argmax(smooth * (arc.values > 0))
-        labels, _ = ndimage.label(smooth > max(RING_LEVEL * smooth.flat[top], 1 / math.sqrt(evidence)))
-        whole = labels == labels.flat[top]
-        if not labels.flat[top] or np.array_equal(whole, ndimage.binary_fill_holes(whole)):
+        whole = _patch(image, arc, RING_LEVEL, 1 / math.sqrt(evidence))
+        if whole is None or np.array_equal(whole.values > 0, ndimage.binary_fill_holes(whole.values)):
             return None
-        return self.measure(Profile(smooth * whole, image.window).normalised())
+        return self.measure(whole.normalised())
+
+
+def _patch(image: Profile, part: Profile, share: float, least: float) -> Profile | None:
+    """The smoothed image around a part's summit, down to a share of its height, or to `least`."""
+    smooth = ndimage.gaussian_filter(image.values, 0.5)
+    top = np.argmax(smooth * (part.within(image.window) > 0))
+    labels, _ = ndimage.label(smooth > max(share * smooth.flat[top], least))
+    return Profile(smooth * (labels == labels.flat[top]), image.window) if labels.flat[top] else None
 
 
 def _disc(window: Window, centre: tuple[float, float], radius: float) -> NDArray[np.float32]:

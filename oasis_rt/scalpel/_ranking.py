@@ -1,6 +1,7 @@
 """After refinement: judge each source by its shape, image and trace, and put the best targets first."""
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -17,7 +18,12 @@ from oasis_rt.scalpel._standardised import Standardised
 from oasis_rt.scalpel._workers import Workers
 
 CHANCE = 2.0  # standard deviations of a trace that count for nothing, lest many small ones add up
-CHANCE_CREDIT = 70.0  # what a footprint earns that was fitted to noise
+CHANCE_CREDIT = 30.0  # what a footprint earns that was fitted to noise ...
+SYMMETRIC_CREDIT = 100.0  # ... or to motion or glow, which fall as fast as they rise
+SKEWED = 0.6  # the skew of a trace's steps that tells calcium from those
+LARGE = 1.3  # cell diameters, beyond which a footprint gathers ever more glow
+FOLLOWER = 0.4  # credibility lost by a source that only ever follows the rest, as a patch of neuropil does
+USUAL_ODDS = 2.0  # of cells to other sources; where they are higher, a faint source is likelier a cell too
 DEBIT_WEIGHT = 2.0
 PATCHY = 0.5  # share by which a patch of neuropil may outshine the smooth background
 GLOW_ERROR = 0.05  # share of the background's changes that its model may miss
@@ -25,7 +31,8 @@ HALO = 0.5  # share of the light that overlapping sources put on one, which may 
 IMPURE = 0.25  # share of the energy in and around a footprint that it may leave unexplained
 SURROUND = 1 / 3  # cell diameters
 CLEAR = 10.0  # standard deviations of a source's highest transient, at which it is half as good a target
-SHARED = 0.2  # overlap times synchrony, above which a body is a piece of a better one
+SHARED = 0.2  # overlap times unusual synchrony, above which a body is a piece of a better one
+FEWEST_CELLS = 10  # among fewer, pieces would set the usual synchrony
 
 
 class Verdict(NamedTuple):
@@ -74,11 +81,31 @@ def _judged(sources: list[Source], pooled: Pooled, outliner: Outliner) -> list[V
     doubt += crosstalk(sources, fit, pooled.movie.grid.shape) * HALO / noise
     credit = np.square(np.maximum(heights - doubt, 0)).sum(axis=1)
     debit = np.square(np.minimum(heights + CHANCE + np.clip(-following, 0, np.abs(glow[0])), 0)).sum(axis=1)
-    certainty = credit / (credit + CHANCE_CREDIT + DEBIT_WEIGHT * debit)
-    return [
-        Verdict(source, outliner.body(source.outline), trace, float(sure) * _purity(source, diameter))
-        for source, trace, sure in zip(sources, heights, certainty, strict=True)
-    ]
+    bodies = [_body(source, outliner) for source in sources]
+    credibility = credit / (credit + _chance_credit(heights, bodies) + DEBIT_WEIGHT * debit)
+    credibility *= 1 - FOLLOWER * _explained(heights, following) ** 8
+    credibility *= [_purity(source, diameter) for source in sources]
+    n_cells = np.count_nonzero(credibility * [body.likeness for body in bodies] >= CELL_LIKE)
+    against = min(USUAL_ODDS * (len(sources) - n_cells + 1) / (n_cells + 1), 1)
+    credibility /= credibility + against * (1 - credibility)
+    return list(map(Verdict, sources, bodies, heights, credibility.tolist()))
+
+
+def _body(source: Source, outliner: Outliner) -> Outline:
+    assert source.image is not None
+    return outliner.body(source.outline, source.image, source.evidence)
+
+
+def _chance_credit(heights: Traces, bodies: list[Outline]) -> NDArray[np.float64]:
+    steps = np.diff(heights).astype(np.float64)
+    skew = np.mean(steps**3, axis=1) / np.maximum(np.mean(steps**2, axis=1), 1e-12) ** 1.5
+    sizes = np.array([body.shape.size for body in bodies])
+    return np.interp(skew, (0, SKEWED), (SYMMETRIC_CREDIT, CHANCE_CREDIT)) * np.maximum(sizes / LARGE, 1) ** 4
+
+
+def _explained(traces: Traces, fitted: Traces) -> NDArray[np.float64]:
+    """The share of each trace's variance that its regression accounts for."""
+    return np.minimum(fitted.var(axis=1, dtype=float) / np.maximum(traces.var(axis=1, dtype=float), 1e-12), 1)
 
 
 def _glow_on(sources: list[Source], fit: Fit, movie: Standardised) -> NDArray[np.float32]:
@@ -113,13 +140,15 @@ def _pieces(cells: list[Verdict], movie: Standardised) -> set[Source]:
     """Those that lie mostly on the cells before them, or partly on one with which they rise and fall."""
     taken, pieces = np.zeros(movie.grid.shape, bool), set()
     whole: list[tuple[Verdict, Profile]] = []
+    usual = _usual_synchrony([cell.source for cell in cells])
     for cell in cells:
         inside, window, centre = cell.body.inside, cell.body.profile.window, cell.body.shape.centre
         covered = taken[window.slices][inside].mean()
         if covered > COVERED or (
             covered > SHARED
             and any(
-                mask.within(window)[inside].mean() * cell.source.synchrony(other.source) > SHARED
+                mask.within(window)[inside].mean() * (cell.source.synchrony(other.source) - usual)
+                > SHARED * (1 - usual)
                 for other, mask in whole
                 if math.dist(centre, other.body.shape.centre) < window.height
             )
@@ -129,6 +158,13 @@ def _pieces(cells: list[Verdict], movie: Standardised) -> set[Source]:
             taken[window.slices] |= inside
             whole.append((cell, Profile(inside.astype(np.float32), window)))
     return pieces
+
+
+def _usual_synchrony(sources: list[Source]) -> float:
+    """Of cells that have nothing in common but the network. Those next in rank will do for a sample."""
+    if len(sources) < FEWEST_CELLS:
+        return 0.0
+    return float(np.median([first.synchrony(second) for first, second in itertools.pairwise(sources)]))
 
 
 def _cluster_of(verdict: Verdict, movie: Standardised, *, soft: bool, is_duplicate: bool) -> Cluster:

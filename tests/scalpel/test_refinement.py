@@ -58,6 +58,22 @@ def test_bright_busy_and_large_ring_shaped_cells_are_kept():
     assert counts_at(centres, survey) == [1] * len(survey.cells)
 
 
+def test_a_ring_that_is_far_brighter_on_one_side_is_kept():
+    lopsided = body((30, 30), nucleus=0.9) * np.exp(0.27 * np.clip(np.arange(SIDE) - 30, -6, 6))
+    survey = survey_of((lopsided, 2 * calcium(1)))
+    assert counts_at([(30, 30)], survey, 4) == [1] * len(survey.cells)
+
+
+def test_a_faint_spot_is_more_credible_if_it_rises_faster_than_it_falls():
+    trace = 0.23 * calcium(3)
+    others = [(blob((60, 8 + 14 * n), 1.4), 6 * calcium(10 + n)) for n in range(5)]
+    survey = survey_of((body((20, 18)), trace), (body((20, 54)), trace[::-1]), *others)
+    assert counts_at([(20, 18)], survey) == [1]
+    nearest = cdist([(20, 18), (20, 54)], [cell.centre for cell in survey.clusters]) < 3
+    forwards, backwards = (survey.clusters[int(row.argmax())].quality for row in nearest)
+    assert forwards > 1.15 * backwards
+
+
 def test_touching_cells_that_answer_stimuli_together_stay_apart():
     centres = (30, 22), (30, 32), (39, 27), (39, 37), (30, 42)
     rng, stimuli = np.random.default_rng(1), np.eye(N_FRAMES)[40::55]

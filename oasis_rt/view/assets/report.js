@@ -182,7 +182,7 @@ class Report {
     this.#drawHistogram();
     const strongest = cells
       .filter((cell) => !cell.gone)
-      .sort((a, b) => b.clarity - a.clarity)
+      .sort((a, b) => (this.data.isSurvey ? b.quality - a.quality : b.clarity - a.clarity))
       .slice(0, FIRST_CHOSEN);
     const first = plane.targets.length ? plane.targets : strongest.map((cell) => cell.id);
     choice.set(this.#chosenByPlane.get(plane) ?? first);
