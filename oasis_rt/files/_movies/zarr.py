@@ -66,7 +66,8 @@ def _movies(node: Any, name: str) -> Iterator[tuple[str, _Found]]:
 def _axis_names(array: Any, image: Mapping[str, Any] | None) -> Iterable[object]:
     if image is not None:  # the early versions of OME-Zarr have bare names, or a fixed order
         return [axis["name"] if isinstance(axis, dict) else axis for axis in image.get("axes", "tczyx")]
-    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
+    metadata = getattr(array, "metadata", None)  # only in zarr 3
+    return getattr(metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
 
 
 def _steps(image: Mapping[str, Any]) -> dict[str, float]:
