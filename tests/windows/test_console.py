@@ -94,3 +94,19 @@ def test_a_pattern_is_left_to_the_reader_and_any_path_can_be_printed(tmp_path):
     )
     assert done.returncode == 0 and rb"\u5149 %OS%" in done.stdout, done.stderr
     assert rt.open_record(tmp_path / words[-1] / "run.db").n_frames == 12
+
+
+def test_keys_are_read_from_a_real_console_and_a_function_key_is_no_letter():
+    program = """if True:
+        import ctypes, msvcrt, struct
+        from oasis_rt.cli._terminal import Terminal
+        with open("CONIN$", "r+b", buffering=0) as console:
+            handle = ctypes.c_void_p(msvcrt.get_osfhandle(console.fileno()))
+            for key, scan_code, letter in [(0x79, 0x44, 0), (0x20, 0x39, 0x20)]:  # F10 reads as NUL, D
+                press = struct.pack("HxxiHHHHI", 1, True, 1, key, scan_code, letter, 0)
+                assert ctypes.windll.kernel32.WriteConsoleInputW(handle, press, 1, (ctypes.c_ulong * 1)())
+        print(repr(next(filter(None, iter(Terminal().read, None)))))
+    """
+    options = {"capture_output": True, "text": True, "creationflags": subprocess.CREATE_NO_WINDOW}
+    done = subprocess.run([sys.executable, "-c", program], timeout=120, **options)
+    assert done.stdout.strip() == "' '", done.stderr
