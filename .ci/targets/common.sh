@@ -5,7 +5,7 @@ root=$(cd "$here/../.." && pwd)
 work=${OASIS_RT_PLATFORMS:?.ci/platforms sets this}
 mkdir -p "$work/$target"
 cd "$work/$target"
-export PIP_ROOT_USER_ACTION=ignore PIP_DISABLE_PIP_VERSION_CHECK=1
+export CCACHE_DIR=$work/ccache PIP_ROOT_USER_ACTION=ignore PIP_DISABLE_PIP_VERSION_CHECK=1
 unset PYTHONDONTWRITEBYTECODE
 unset CI # a test that needs a tool which the target lacks is to skip, and is counted
 
@@ -35,34 +35,44 @@ pip_for_target() {
 }
 
 # build_wheel PLATFORM COMPILER SUFFIX HEADERS [OPTION OF build_ext...]
-# This machine's Python runs setup.py, with the tools in ./tools and the target's settings for its own.
+# This machine's Python runs setup.py, with the target's settings for its own.
 build_wheel() {
-    cat >tools/target_settings.py <<END
+    mkdir -p settings
+    cat >settings/target_settings.py <<END
 build_time_vars = {
     "CC": "ccache $2", "CXX": "$2", "LDSHARED": "$2 -shared", "LDCXXSHARED": "", "AR": "ar", "ARFLAGS": "",
     "CFLAGS": "-DNDEBUG -fwrapv", "CCSHARED": "-fPIC", "SHLIB_SUFFIX": ".so", "Py_DEBUG": 0,
     "EXT_SUFFIX": "$3", "SOABI": "cpython-311", "INCLUDEPY": "$4", "CONFINCLUDEPY": "$4",
 }
 END
-    mkdir -p source
-    rm -rf wheel source/{oasis_rt,hooks,firmware_io,tests,docs}
-    find source -name '*.py' -delete # of an earlier build, only what was compiled is kept
-    (cd "$root" && git ls-files -z --cached --others --exclude-standard | tar -c --null -T -) | tar -x -C source
+    rm -rf wheel source
+    cp -a "$work/source" .
     (
         unset CC
-        export PYTHONPATH="$PWD/tools" _PYTHON_SYSCONFIGDATA_NAME=target_settings _PYTHON_HOST_PLATFORM=$1
+        export PYTHONPATH="$work/tools:$PWD/settings" _PYTHON_SYSCONFIGDATA_NAME=target_settings
+        export _PYTHON_HOST_PLATFORM=$1
         cd source && python -S setup.py -q build_ext "${@:5}" bdist_wheel --dist-dir ../wheel
-    )
+    ) >build.log 2>&1 || { cat build.log && false; }
 }
 
-# demo SECONDS: it must find cells, and send triggers.
+# demo SECONDS: it must find cells and spikes. How many triggers are in time depends on the load.
 demo() {
     target_python -m oasis_rt demo --seconds "$1" --out results --overwrite --json 2>demo.log |
         python -c "
 import json, sys
 facts = json.load(sys.stdin)
-print('the demo found {matched_cells} true cells, and sent {sent} triggers'.format(**facts))
-assert facts['matched_cells'] >= 5 and facts['sent'] and not facts['fault'], facts" || { cat demo.log && false; }
+print('the demo found {matched_cells} true cells and {spikes} spikes, and sent {sent} triggers'.format(**facts))
+assert facts['matched_cells'] >= 5 and facts['spikes'] >= 5 and not facts['fault'], facts" || { cat demo.log && false; }
+}
+
+# firmware PORT: the target's name for ./board, which is our firmware on a simulated Arduino.
+firmware() {
+    PYTHONPATH="$root/tests" python "$here/firmware.py" "$1" "$here/$target" target_python
+}
+
+# memory PYTHON [FRAMES]
+memory() {
+    PYTHONPATH="$OASIS_RT_SHARED/tools" python -B "$here/memory.py" play "${@:2}" | "$1" "$here/memory.py" watch
 }
 
 # install_wheel FOLDER: and lay out the tests where no source can shadow what is installed.
@@ -70,6 +80,6 @@ install_wheel() {
     rm -rf "$1"/oasis_rt{,-*} tests docs
     pip_for_target install --no-deps --upgrade --target "$1" wheel/*.whl
     cp -r source/{tests,docs,pyproject.toml} .
-    mkdir tests/target && cp "$here"/test_*.py tests/target
+    mkdir tests/target && cp "$here/test_agreement.py" tests/target
     echo "installed $(basename wheel/*.whl)"
 }

@@ -1,15 +1,16 @@
-"""The closed loop on the 512 x 512 reference movie, with a record and an output, must fit in 300 MB.
+"""The closed loop, with a record and an output, must run the 512 x 512 reference movie in 300 MB.
 
-memory.py write FOLDER FRAMES    # on this machine, since the simulation needs more than the loop
-memory.py run FOLDER             # on the target
+    memory.py play [FRAMES] | memory.py watch
 
-It starts with all 450 cells, so that a short run is as large as a long one. Under qemu, qemu counts too.
+`play` runs on this machine, since the simulation needs more than the loop. The whole movie starts from no
+cells. A part of it starts with all 450, so that the loop is at its full size. Under qemu, qemu counts too.
 """
 
 import pickle
 import re
 import sys
 import tempfile
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -17,36 +18,36 @@ import numpy as np
 import oasis_rt as rt
 from oasis_rt.firmware_io import open_output
 
-CAP = 300e6  # bytes
-SIZE = 512
+CAP = 300e6  # bytes of resident memory
+SHAPE = 512, 512
+PATIENT = {"deadline": 600, "limits": rt.LineLimits(max_overrun=600, light=False)}  # so every frame counts
 
 
-def write(folder: Path, n_frames: int) -> None:
+def play(n_frames: int | None = None) -> None:
     from reference_movie import ReferenceMovie
 
-    movie = ReferenceMovie(size=SIZE, n_frames=n_frames)
-    images = (row.toarray().reshape(SIZE, SIZE) for row in movie.footprints.T.tocsr())
-    cells = [rt.Cell.from_image(number, image) for number, image in enumerate(images)]
-    (folder / "cells").write_bytes(pickle.dumps(cells))
-    with (folder / "frames").open("wb") as file:
-        file.writelines(frame.tobytes() for frame in movie)
+    movie = ReferenceMovie()
+    images = (row.toarray().reshape(SHAPE) for row in movie.footprints.T.tocsr())
+    cells = [rt.Cell.from_image(number, image) for number, image in enumerate(images)] if n_frames else []
+    pickle.dump((cells, n_frames or movie.n_frames), sys.stdout.buffer)
+    for frame in islice(movie, n_frames):
+        pickle.dump(frame.tobytes(), sys.stdout.buffer)
 
 
-def run(folder: Path) -> None:
-    cells = pickle.loads((folder / "cells").read_bytes())
-    pipeline = rt.Pipeline(frame_rate=30, cell_diameter=12, cells=rt.CellSet(cells))
-    with tempfile.TemporaryDirectory() as scratch, (folder / "frames").open("rb") as file:
+def watch() -> None:
+    cells, n_frames = pickle.load(sys.stdin.buffer)
+    pipeline = rt.Pipeline(frame_rate=30, cell_diameter=12, cells=rt.CellSet(cells) if cells else None)
+    with tempfile.TemporaryDirectory() as scratch:
         settings = {"output": open_output("loop://", "byte"), "record": Path(scratch, "run.db")}
-        with rt.ClosedLoop(pipeline, rules=[rt.OnSpike()], deadline=60, **settings) as loop:
-            while pixels := file.read(2 * SIZE**2):
-                loop.on_frame(np.frombuffer(pixels, np.int16).reshape(SIZE, SIZE))
+        with rt.ClosedLoop(pipeline, rules=[rt.OnSpike()], **PATIENT, **settings) as loop:
+            for _ in range(n_frames):
+                loop.on_frame(np.frombuffer(pickle.load(sys.stdin.buffer), np.int16).reshape(SHAPE))
     peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-    print(f"{loop.summary().frames} frames and {len(pipeline.cells)} cells took at most {peak / 1e6:.0f} MB")
-    assert loop.fault is None and len(pipeline.cells) > 400 and peak < CAP, loop.fault
+    summary = loop.summary()
+    print(f"{summary.frames} frames and {len(pipeline.cells)} cells took at most {peak / 1e6:.0f} MB")
+    assert loop.fault is None, loop.fault
+    assert summary.frames == n_frames and len(pipeline.cells) > 400 and peak < CAP
 
 
 if __name__ == "__main__":
-    if sys.argv[1] == "write":
-        write(Path(sys.argv[2]), int(sys.argv[3]))
-    else:
-        run(Path(sys.argv[2]))
+    {"play": play, "watch": watch}[sys.argv[1]](*map(int, sys.argv[2:]))

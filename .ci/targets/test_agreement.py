@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oasis_rt as rt
-from oasis_rt import dendrite
+from oasis_rt import dendrite, scalpel
 from oasis_rt._simulation import Simulation
 from support.dendrites import simulate
 
@@ -38,6 +38,10 @@ def pipeline(given):
     return joined | {"footprints": np.stack([cell.image() for cell in cells.cells])}
 
 
+def survey(given):
+    return {"traces": scalpel.fit(given["movie"], frame_rate=30, cell_diameter=10).traces}
+
+
 def spikes(given):
     found = {"offline": rt.deconvolve(given["traces"], frame_rate=30).spikes}
     for trigger in ("kalman", "oasis"):
@@ -53,11 +57,12 @@ def tree(given):
 
 
 # With each, the difference allowed, as a share of the largest value. The pipeline works in single precision.
-CASES = {pipeline: 5e-3, spikes: 1e-6, tree: 1e-4}
+CASES = {pipeline: 5e-3, survey: 5e-3, spikes: 1e-6, tree: 1e-4}
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_it_agrees(case):
+def test_it_agrees(case, capsys):
+    worst = 0
     with np.load(SAVED) as saved:
         for name, values in case(saved).items():
             expected = saved[f"{case.__name__} {name}"]
@@ -65,9 +70,11 @@ def test_it_agrees(case):
             if expected.dtype.kind == "f":
                 largest = np.nanmax(np.abs(expected))
                 assert_allclose(values, expected, rtol=0, atol=CASES[case] * largest, err_msg=name)
-                print(f"{name} differs by {np.nanmax(np.abs(values - expected)) / largest:.0e} of its range")
+                worst = max(worst, np.nanmax(np.abs(values - expected)) / largest)
             else:
                 assert_array_equal(values, expected, err_msg=name)
+    with capsys.disabled():
+        print(f"{case.__name__} differs from x86-64 Linux by {worst:.0e} of its range")
 
 
 if __name__ == "__main__":
