@@ -51,7 +51,7 @@ GCC_FLAGS = {
 }
 MSVC_FLAGS = {
     "always": ["/O2"],
-    "glue": [],
+    "glue": ["/DCYTHON_SMALL_CODE="],  # Cython would define it only after its first use
     "runtime": [],
     "avx2": ["/arch:AVX2"],
     "avx512": ["/arch:AVX512"],
