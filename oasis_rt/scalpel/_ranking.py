@@ -1,7 +1,6 @@
 """After refinement: judge each source by its shape, image and trace, and put the best targets first."""
 
 import dataclasses
-import itertools
 import math
 from typing import NamedTuple
 
@@ -31,8 +30,7 @@ HALO = 0.5  # share of the light that overlapping sources put on one, which may 
 IMPURE = 0.25  # share of the energy in and around a footprint that it may leave unexplained
 SURROUND = 1 / 3  # cell diameters
 CLEAR = 10.0  # standard deviations of a source's highest transient, at which it is half as good a target
-SHARED = 0.2  # overlap times unusual synchrony, above which a body is a piece of a better one
-FEWEST_CELLS = 10  # among fewer, pieces would set the usual synchrony
+SHARED = 0.2  # overlap times synchrony, above which a body is a piece of a better one
 
 
 class Verdict(NamedTuple):
@@ -140,15 +138,13 @@ def _pieces(cells: list[Verdict], movie: Standardised) -> set[Source]:
     """Those that lie mostly on the cells before them, or partly on one with which they rise and fall."""
     taken, pieces = np.zeros(movie.grid.shape, bool), set()
     whole: list[tuple[Verdict, Profile]] = []
-    usual = _usual_synchrony([cell.source for cell in cells])
     for cell in cells:
         inside, window, centre = cell.body.inside, cell.body.profile.window, cell.body.shape.centre
         covered = taken[window.slices][inside].mean()
         if covered > COVERED or (
             covered > SHARED
             and any(
-                mask.within(window)[inside].mean() * (cell.source.synchrony(other.source) - usual)
-                > SHARED * (1 - usual)
+                mask.within(window)[inside].mean() * cell.source.synchrony(other.source) > SHARED
                 for other, mask in whole
                 if math.dist(centre, other.body.shape.centre) < window.height
             )
@@ -158,13 +154,6 @@ def _pieces(cells: list[Verdict], movie: Standardised) -> set[Source]:
             taken[window.slices] |= inside
             whole.append((cell, Profile(inside.astype(np.float32), window)))
     return pieces
-
-
-def _usual_synchrony(sources: list[Source]) -> float:
-    """Of cells that have nothing in common but the network. Those next in rank will do for a sample."""
-    if len(sources) < FEWEST_CELLS:
-        return 0.0
-    return float(np.median([first.synchrony(second) for first, second in itertools.pairwise(sources)]))
 
 
 def _cluster_of(verdict: Verdict, movie: Standardised, *, soft: bool, is_duplicate: bool) -> Cluster:
