@@ -23,9 +23,12 @@ class Merge(NamedTuple):
     other: int  # a member of the cluster that joins the prototype's
 
 
-def minimax_merges(graph: sparse.csr_array) -> list[Merge]:
-    """The dendrogram, lowest merge first. A pair that the graph does not store is infinitely far apart."""
-    return list(_Agglomeration(graph).merges())
+def minimax_merges(graph: sparse.csr_array, height: float = np.inf) -> list[Merge]:
+    """The dendrogram up to a height, lowest merge first. Pairs not stored are infinitely far apart."""
+    near = graph.data <= height
+    starts = np.append(0, near.cumsum())[graph.indptr]
+    below = sparse.csr_array((graph.data[near], graph.indices[near], starts), shape=graph.shape)
+    return list(_Agglomeration(below).merges())
 
 
 def cut_tree(merges: list[Merge], n_elements: int, height: float) -> list[Indices]:

@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage, sparse
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from oasis_rt.scalpel._grid import Grid, Images, Store
 from oasis_rt.scalpel._settings import Settings
@@ -18,7 +19,6 @@ Indices = NDArray[np.intp]
 
 RUNG, MOST_RUNGS = 1.75, 8  # each threshold of the ladder is so many times the one below
 SITE = 1 / 3  # cell diameters
-_FOUR_CONNECTED = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,8 @@ def build_dictionary(movie: Standardised, settings: Settings, workers: Workers) 
 
 def segment(images: Images, frames: range, threshold: float, grid: Grid, settings: Settings) -> Elements:
     """The 4-connected patches above a threshold, in each image, that are within the size limits."""
-    above = images > threshold
-    labels, count = ndimage.label(above, _FOUR_CONNECTED)
-    lit = np.flatnonzero(above)
-    owners = labels.ravel()[lit] - 1
+    lit = np.flatnonzero(images > threshold)
+    count, owners = _patches(lit, grid.shape)
     positions, bins = np.divmod(lit, grid.n_bins)
     masks = sparse.csr_array((np.ones(len(lit), np.float32), (owners, bins)), shape=(count, grid.n_bins))
     source = np.empty(count, np.intp)
@@ -93,6 +91,23 @@ def segment(images: Images, frames: range, threshold: float, grid: Grid, setting
     lots = _scrambled((source[kept] * grid.n_bins + sites) * grid.n_bins + areas[kept])
     brightness = np.bincount(owners, images.ravel()[lit], count) / areas
     return Elements(masks[kept], source[kept], brightness[kept], sites, lots)
+
+
+def _patches(lit: Indices, shape: tuple[int, int]) -> tuple[int, Indices]:
+    """Count the patches of these ascending positions in a stack, and say which each one lies in.
+
+    Few bins are lit, so linking their runs is many times quicker than labelling every image.
+    """
+    height, width = shape
+    rows, columns = np.divmod(lit, width)
+    begins = (np.diff(lit, prepend=-2) > 1) | (columns == 0)
+    runs, below = begins.cumsum() - 1, np.minimum(np.searchsorted(lit, lit + width), len(lit) - 1)
+    linked = np.flatnonzero((lit[below] == lit + width) & (rows % height < height - 1))
+    linked = linked[begins[linked] | begins[below[linked]]]  # once for each pair of runs
+    ends = runs[linked].astype(np.int32), runs[below[linked]].astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(linked)), ends), shape=(int(begins.sum()),) * 2)
+    count, labels = csgraph.connected_components(graph, directed=False)
+    return count, labels[runs]
 
 
 def _thresholds(movie: Standardised, settings: Settings) -> tuple[float, ...]:

@@ -105,7 +105,7 @@ class Survey:
         dictionary = steps.run("segment", lambda: build_dictionary(movie, settings, workers))
         masks, bright = dictionary.elements.masks, dictionary.thresholds[0]
         graph = steps.run("link", lambda: dissimilarities(masks, store, bright, settings.omega, workers))
-        merges = steps.run("link", lambda: minimax_merges(graph))
+        merges = steps.run("cut", lambda: minimax_merges(graph, settings.cut))
         clusters = steps.run("cut", lambda: clusters_of(dictionary, graph, merges, grid, settings))
         if settings.refine:
             clusters = steps.run(

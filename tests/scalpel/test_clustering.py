@@ -43,6 +43,7 @@ def brute_force(distances, cut):
 def test_every_cut_of_the_sparse_tree_agrees_with_brute_force(seed):
     distances = distances_of(seed)
     merges = minimax_merges(graph_of(distances, 0.4))
+    assert minimax_merges(graph_of(distances, 0.4), 0.25) == [each for each in merges if each.height <= 0.25]
     for cut in (0.1, 0.25, 0.39):
         assert sorted(each.tolist() for each in cut_tree(merges, 28, cut)) == brute_force(distances, cut)
 

@@ -5,7 +5,7 @@ from scipy import interpolate, ndimage
 from oasis_rt import scalpel
 from oasis_rt.scalpel._bleaching import smoothing_spline
 from oasis_rt.scalpel._grid import Grid
-from oasis_rt.scalpel._segmentation import Elements, segment
+from oasis_rt.scalpel._segmentation import Elements, _patches, segment
 
 
 def test_the_spline_is_the_smoothing_spline_with_ten_degrees_of_freedom():
@@ -88,3 +88,14 @@ def test_thinning_in_stages_keeps_the_same_elements_as_thinning_once():
     assert (
         Elements.join([part.thinned(5) for part in parts]).thinned(5).frames.tolist() == once.frames.tolist()
     )
+
+
+@pytest.mark.parametrize("share", [0, 0.05, 0.5, 0.7, 1])
+@pytest.mark.parametrize("shape", [(3, 1, 9), (3, 9, 1), (4, 17, 23)])
+def test_patches_are_those_that_scipy_labels_in_each_image(shape, share):
+    above = np.random.default_rng(0).random(shape) < share
+    cross = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
+    labels, expected = ndimage.label(above, cross)
+    count, owners = _patches(np.flatnonzero(above), shape[1:])
+    assert count == expected
+    np.testing.assert_array_equal(owners, labels[above] - 1)
