@@ -38,7 +38,7 @@ def watch() -> None:
     cells, n_frames = pickle.load(sys.stdin.buffer)
     pipeline = rt.Pipeline(frame_rate=30, cell_diameter=12, cells=rt.CellSet(cells) if cells else None)
     with tempfile.TemporaryDirectory() as scratch:
-        settings = {"output": open_output("loop://", "byte"), "record": Path(scratch, "run.db")}
+        settings = {"output": open_output("loop://", "byte", timeout=5), "record": Path(scratch, "run.db")}
         with rt.ClosedLoop(pipeline, rules=[rt.OnSpike()], **PATIENT, **settings) as loop:
             for _ in range(n_frames):
                 loop.on_frame(np.frombuffer(pickle.load(sys.stdin.buffer), np.int16).reshape(SHAPE))

@@ -74,7 +74,7 @@ def test_a_punctual_host_plays_a_train_exactly():
 
 
 def test_a_loopback_port_takes_more_than_its_buffer_holds():
-    with open_output("loop://", device="byte") as output:
+    with open_output("loop://", device="byte", timeout=PATIENT) as output:
         for _ in range(2100):  # two bytes each, and the buffer holds 4096
             assert send(output, {0: LONG}) == {0: "sent"}
             output.all_low()
