@@ -14,6 +14,7 @@ cdef float USUAL_S = 1  # a rise is measured from the average over this time
 cdef float LIT_SLOWDOWN = 30  # of the floor, while a source is lit
 # How much of each change the background's own texture can put on a footprint.
 cdef float OF_LOCAL_GLOW = 0.5, OF_WIDE_GLOW = 0.95, OF_FOCUS = 5
+cdef float OF_SPREAD = 4  # a look that is full of dark patches has bright ones too, which are no sources
 cdef float SURGE = 4  # standard deviations of wide glow, above which a source is compared with it
 cdef float SURGE_ERROR = 0.3, SURGE_NOISE = 3  # the variance about the proportion: a share, and a constant
 
@@ -32,7 +33,7 @@ cdef class Credit:
     cdef Account* accounts
     cdef float cell_mass, novelty, rate, keep, noise
     cdef float usual_brightness, usual_focus
-    cdef float surge, shake  # how much the whole field has lately brightened, a bin, and its focus moved
+    cdef float surge, shake  # how much the whole field has lately brightened, a bin, and been shaken
 
     def __init__(self, Footprints footprints, Backdrop backdrop, *, double cell_diameter, float novelty,
                  double looks_per_s):
@@ -69,13 +70,14 @@ cdef class Credit:
     cdef inline float clarity(self, Place* place) noexcept nogil:
         return squared(self.cell_mass / larger(place.mass, self.cell_mass))
 
-    cdef void begin_look(self, float noise) noexcept nogil:
+    cdef void begin_look(self, float noise, float spread) noexcept nogil:
         cdef float brightness = self.backdrop.mean_brightness - self.usual_brightness
         cdef float focus = self.backdrop.focus_shake - self.usual_focus
         self.usual_brightness += self.rate * brightness
         self.usual_focus += self.rate * focus
         self.noise = noise
-        self.surge, self.shake = larger(brightness, 0) / noise, OF_FOCUS * fabsf(focus) / noise
+        self.surge = larger(brightness, 0) / noise
+        self.shake = larger(OF_FOCUS * fabsf(focus), OF_SPREAD * (spread - noise)) / noise
 
     cdef void record_look(self, int slot, float trace, float per_variance) noexcept nogil:
         """`per_variance` is the noise's variance over the source's if that is lit, and else 0."""

@@ -6,6 +6,8 @@
 cdef float LIT = 3  # amplitude in the running average, above which a source is learnt from
 cdef double GROWTH = 1.25  # evidence must grow by this factor before a footprint is cut again ...
 cdef double SETTLED = 3000  # ... and must double once it exceeds this, as little is then left to gain
+cdef float RECORD_MEMORY = 200  # looks
+cdef float WEAK = 0.3  # share of a source's record, at which a look teaches half as much
 
 cdef enum:
     HISTORY = 300  # looks over which two sources are compared
@@ -15,6 +17,7 @@ LEAST_LIT = LIT
 
 cdef struct Entry:
     float peak  # of `lit` in the present transient
+    float record  # of `lit` in all of them, fading
     double next_cut  # the evidence at which the footprint is outdated
     double agreement  # sum of predicted times observed amplitude
     double predicted  # sum of squared predictions
@@ -44,7 +47,7 @@ cdef class Ledger:
 
     def open(self, int slot, double evidence):
         self.evidence[slot], self.n_slots = evidence, max(self.n_slots, slot + 1)
-        self.entries[slot] = Entry(0, 0, 0, 0, self.n_looks, self.n_looks)
+        self.entries[slot] = Entry(0, 0, 0, 0, 0, self.n_looks, self.n_looks)
         self.mark_cut(slot)
 
     def close(self, int slot):
@@ -107,6 +110,12 @@ cdef class Ledger:
                 self.entries[slot].last_lit = self.n_looks
             else:
                 self.entries[slot].peak = 0
+
+    cdef float ownership(self, int slot, float lit) noexcept nogil:
+        """From 0 to 1. Light far below a source's record is more often another's that has leaked into it."""
+        cdef Entry* entry = &self.entries[slot]
+        entry.record = larger(entry.record * (1 - 1 / RECORD_MEMORY), lit)
+        return 1 / (1 + squared(squared(WEAK * entry.record / lit)))
 
     cdef void record_prediction(self, int slot, float amplitude) noexcept nogil:
         """Test the last look, as a prediction, against the amplitude in a frame that came after it."""

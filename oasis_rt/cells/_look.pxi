@@ -1,6 +1,7 @@
 # One look at the running average of the frames: what the known sources show in it, and what they leave.
 
 cdef float CROSSTALK = 0.3  # share of the light that overlapping sources put on one, by which it is in doubt
+cdef float FIELD_SIZED = 1.25  # times the mass of a large cell; beyond it the smooth field can cancel a source
 
 
 cdef class Looks:
@@ -40,7 +41,7 @@ cdef class Looks:
         cdef int slot
         with nogil:
             self.ledger.record_look(&self.seudo._amplitudes[0], self.seudo.noise)
-            self.credit.begin_look(self.seudo.noise)
+            self.credit.begin_look(self.seudo.noise, self.seudo.spread)
             for slot in range(self.footprints.n_slots):
                 if self.ledger.evidence[slot] > 0:
                     self.credit.record_look(slot, self.seudo._traces[slot], self.gather(slot))
@@ -48,15 +49,22 @@ cdef class Looks:
 
     cdef float gather(self, int slot) noexcept nogil:
         """Add a lit source's light and evidence, against its own variance. Return one over that, or 0."""
-        cdef float noise = self.seudo.noise, lit = self.ledger.lit[slot]
-        if not lit:
+        cdef Footprint* f = &self.footprints.slots[slot]
+        cdef float noise = self.seudo.noise, lit = self.ledger.lit[slot], rim = 0, hollow = 0
+        if lit and self.footprints._places[slot].mass > FIELD_SIZED * self.credit.cell_mass:
+            rim = glow_around(f.window, self.backdrop)
+            hollow = smaller(glow_under(f, self.backdrop, rim) / noise, 0)
+            lit += hollow
+        if lit < LIT:
             return 0
         cdef float variance = (larger(self.seudo.clutter(slot, 1) / (CHANCE_CLUTTER * noise * noise), 1)
                                + squared(self.seudo.crosstalk(slot, CROSSTALK, CROSSTALK) / noise))
-        cdef float weight = self.novelty * lit / variance
+        cdef float weight = self.ledger.ownership(slot, lit) * self.novelty * lit / variance
         self.ledger.evidence[slot] += weight * lit
-        gather_light(&self.footprints.slots[slot], self.seudo._residual, self.backdrop.precision_bins,
-                     self.footprints.width, self.seudo._amplitudes[slot], weight / noise)
+        gather_light(f, self.seudo._residual, self.backdrop.precision_bins, self.footprints.width,
+                     self.seudo._amplitudes[slot], weight / noise)
+        if hollow:
+            gather_glow(f, self.backdrop, rim, self.footprints.width, weight / noise)
         return 1 / variance
 
     def unexplained(self, int top, int left, int height, int width):

@@ -15,6 +15,7 @@ cdef enum:
 
 cdef class Seudo(Demixer):
     cdef readonly float noise
+    cdef float spread  # of the last image's scores, by their dark side
     cdef float least_noise  # that of the images, if their noise is white
     cdef double memory  # images
     cdef long long n_images
@@ -40,7 +41,8 @@ cdef class Seudo(Demixer):
         self.score_blobs()
         for i in range(n):
             dark += squared(smaller(self.scene.blobs.scores[i * self.spacing], 0))
-        self.weigh_for(max(self.noise, CLUTTER_SHARE * sqrt(2 * dark / n)))
+        self.spread = sqrtf(2 * dark / n)
+        self.weigh_for(max(self.noise, CLUTTER_SHARE * self.spread))
         self.solve_suspects()
 
     cdef void learn_noise(self) noexcept nogil:

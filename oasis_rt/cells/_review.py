@@ -22,11 +22,13 @@ LEAST_KEPT = 0.7  # of a given cell's diameter
 BACKGROUND_SIZE = 1.5  # cell diameters
 SPLIT_LOOKS = 2  # for which a candidate must have lasted before it splits a cell
 # A source that surely lights up by itself, but is not shaped like a cell, may be one with a tail.
-SURE, CORE_EDGE, CORE_LIKENESS = 0.9, 0.45, 0.7  # its certainty; where its core ends; how good that must be
+SURE, CORE_EDGE, CORE_LIKENESS = 0.75, 0.45, 0.7  # its certainty; where its core ends; how good that must be
 LARGE = 1.2  # cell diameters, beyond which a source must be ever more certain, as glow can look like it
 THICKEST_PROCESS = 1.3  # cell diameters, of the disc with its area; what is larger and no cell is glow
 FAINT = 4.0  # times less evidence than a round candidate, below which one around it is its halo
 IN_STEP = 0.8  # synchrony above which two sources that touch are taken for parts of one
+BRIGHTEST_FOLLOWER = 1.5  # over the source that it follows; beyond this it is the other way round
+SEEN = 0.3  # share of its brightness with which a part must have shown in the light of the whole
 UNEVEN = 3.0  # the parts of one cell differ in brightness by less than this factor
 
 
@@ -42,15 +44,16 @@ class Reviewer:
         if not self._cut_again(source) or self._is_background(source):
             self.remove(source)
             return
-        follows = False
+        ledger, follows = self._ledger, False
         for other in self._population.beside(source):
             if source.drawn is not None and other.drawn is not None:
                 continue
             relation = overlap(source.profile, other.profile)
-            in_step = relation.touching and self._ledger.synchrony(source.slot, other.slot) > IN_STEP
+            in_step = relation.touching and ledger.synchrony(source.slot, other.slot) > IN_STEP
             if self._merge_or_split(source, other, relation, in_step):
                 return
-            follows |= in_step and self._ledger.evidence[other.slot] > 2 * self._ledger.evidence[source.slot]
+            if in_step and ledger.evidence[other.slot] > 2 * ledger.evidence[source.slot]:
+                follows |= ledger.ratio(source.slot, other.slot) < BRIGHTEST_FOLLOWER
             follows |= other.cell is not None and _is_double(relation, in_step)
         self._judge(source, follows)
 
@@ -82,8 +85,9 @@ class Reviewer:
 
     def _may_cross(self, first: Source, second: Source) -> bool:
         """Whether one may be a dendrite across the other, rather than the faint halo of a round candidate."""
-        fainter, better = sorted((first, second), key=lambda source: self._ledger.evidence[source.slot])
-        is_faint = FAINT * self._ledger.evidence[fainter.slot] < self._ledger.evidence[better.slot]
+        evidence, lit = self._ledger.evidence, self._ledger.lit
+        fainter, better = sorted((first, second), key=lambda source: evidence[source.slot])
+        is_faint = FAINT * evidence[fainter.slot] < evidence[better.slot] and lit[fainter.slot] <= lit[better.slot]
         if is_faint and not (first.cell or second.cell) and better.shape.elongation < MOST_ELONGATED:
             return False
         thin = (source.shape for source in (first, second) if source.shape.size < THICKEST_PROCESS)
@@ -196,15 +200,28 @@ class Reviewer:
         self.remove(lost, into=kept)
 
     def _join(self, first: Source, second: Source) -> None:
-        """Two parts of one cell."""
+        """Two parts of one cell. One may be a source of its own too, which has taken some of the cell's light."""
         kept, lost = self._by_rank(first, second)
-        self._replace(kept, self._union(kept, lost))
-        self.remove(lost, into=kept)
+        if kept.cell is None and self._has_lit_without(kept, lost):
+            self._replace(lost, self._union(lost, kept))
+        else:
+            self._replace(kept, self._union(kept, lost))
+            self.remove(lost, into=kept)
+
+    def _has_lit_without(self, old: Source, new: Source) -> bool:
+        evidence = self._ledger.evidence
+        seen = np.vdot(old.light, new.profile.within(old.profile.window)) / evidence[old.slot]
+        seen -= overlap(old.profile, new.profile).cosine
+        is_older = evidence[old.slot] > 2 * evidence[new.slot]
+        return is_older and seen < SEEN * self._ledger.ratio(new.slot, old.slot)
 
     def _judge(self, source: Source, follows: bool) -> None:
         """A candidate that `follows` a neighbour may be its halo, its dendrite or its double, and waits."""
         if source.cell is not None:
-            if source.quality < DISPROVED and source.drawn is None:
+            was_disproved, source.is_disproved = source.is_disproved, source.quality < DISPROVED
+            if not source.is_disproved:
+                self._cutter.learn_size(source.shape)
+            elif was_disproved and source.drawn is None:  # one cut may be spoilt by a stranger's light
                 self._population.demote(source)
         elif self._cutter.likeness(source.shape) >= ACCEPTED:
             is_confirmed = self._ledger.confirmation(source.slot) >= CONFIRMATION

@@ -25,6 +25,7 @@ class Source:
     shape: Shape
     light: Image  # in the profile's window: the weighted sum of the images in which it was lit
     quality: float = 0.0
+    is_disproved: bool = False  # by its last review
     cell: Cell | None = None
     drawn: Profile | None = None  # the footprint that the user gave; such a cell is never taken away
 
@@ -107,7 +108,7 @@ class Population:
         else:
             change = CellChange(kind="merged", before=(into.cell.id, source.cell.id), after=(into.cell,))
         self._changes.append(change)
-        source.cell, self.is_cell[source.slot] = None, False
+        source.cell, source.is_disproved, self.is_cell[source.slot] = None, False, False
         del self._cells[source.slot]
 
     def remove(self, source: Source, *, into: Source | None = None) -> None:

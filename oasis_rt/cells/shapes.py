@@ -8,8 +8,11 @@ from oasis_rt.cells.profile import Image, Profile
 
 REACH, DENDRITE_REACH = 3.0, 6.0  # cell diameters within which a footprint must lie
 EDGE = 0.25  # share of a source's height at which it ends
-SMALLEST, LARGEST = 0.72, 2.4  # a cell body's diameter, over the one that the user gave
+SMALLEST = 0.67  # a cell body's diameter, over the usual one in its field
+LARGEST = 2.4  # the same, over the one that the user gave
 SMALLEST_DENDRITE = 0.5  # the same, for the disc with a dendrite's area
+USUAL, USUAL_RANGE = 1.07, (0.8, 1.2)  # the size of an outline, if the user's diameter is right, and if not
+SIZE_MEMORY = 50  # outlines
 MOST_ELONGATED = 2.0  # its length over its width
 LEAST_SOLID = 0.87  # its area over that of the ellipse with the same moments
 
@@ -27,6 +30,7 @@ class Cutter:
         self.cell_diameter, self._keep_dendrites = cell_diameter, keep_dendrites
         self.reach = math.ceil((DENDRITE_REACH if keep_dendrites else REACH) * cell_diameter)
         self._fine, self._coarse = _averaging_taps(0.7), _averaging_taps(cell_diameter / 5)
+        self._usual_size = USUAL
 
     def cut(
         self,
@@ -54,11 +58,16 @@ class Cutter:
         solidity = area / (4 * math.pi * long * short)
         return Shape((window.top + row, window.left + column), size, long / short, solidity)
 
+    def learn_size(self, cell: Shape) -> None:
+        """The user's diameter is a guess, and what is too small for a cell depends on the real ones."""
+        size = self._usual_size + (cell.size - self._usual_size) / SIZE_MEMORY
+        self._usual_size = min(max(size, USUAL_RANGE[0]), USUAL_RANGE[1])
+
     def likeness(self, shape: Shape) -> float:
         """From 0 to 1: how well a shape fits what is sought. Each limit alone lowers it to one half."""
         if self._keep_dendrites:
             return 1 / (1 + (SMALLEST_DENDRITE / shape.size) ** 8)
-        size = (SMALLEST / shape.size) ** 8 + (shape.size / LARGEST) ** 8
+        size = (SMALLEST * self._usual_size / shape.size) ** 8 + (shape.size / LARGEST) ** 8
         hollowness = (LEAST_SOLID / shape.solidity) ** 16  # solidity varies far less than the others
         return 1 / (1 + size + (shape.elongation / MOST_ELONGATED) ** 8 + hollowness)
 
