@@ -2,7 +2,7 @@
 
 cdef double PATIENCE_S = 0.2  # after which an answer would be too late
 cdef float NEGLIGIBLE = 0.5  # noise units of doubt, which the detector's own threshold covers
-cdef float MARGIN = 2  # noise units by which a rise must exceed any more
+cdef float MARGIN = 1.5  # noise units by which a rise must exceed any more
 
 # The share of others' light on a cell that its trace may have taken. A dendrite or a candidate is far
 # less well known than a cell.

@@ -29,8 +29,9 @@ cdef float glow_under(Footprint* f, Backdrop backdrop, float rim) noexcept nogil
 
 cdef void gather_glow(Footprint* f, Backdrop backdrop, float rim, int stride, float weight) noexcept nogil:
     cdef float* light = f.light
+    cdef float scale = weight * f.gain
     cdef int y, x
     for y in range(f.window.top, f.window.top + f.window.height):
         for x in range(f.window.left, f.window.left + f.window.width):
-            light[0] += weight * f.gain * glow_above(rim, backdrop, y, x) / backdrop.precision_bins[y * stride + x]
+            light[0] += scale * glow_above(rim, backdrop, y, x) / backdrop.precision_bins[y * stride + x]
             light += 1

@@ -17,7 +17,7 @@ MOST_EVIDENCE = 20_000.0  # beyond this the past fades, so that a footprint can 
 CANDIDATE_EVIDENCE = 1000.0  # the same without an id, so that a bad start is soon outgrown
 ALIKE = 0.5  # cosine above which two footprints cannot be told apart reliably
 SAME = 0.7  # the same, if one is not shaped like a cell: it may be a dendrite across the other
-DOUBLED = 0.6  # cosine above which two cells are one; half as much if they light up together
+DOUBLED = 0.6  # cosine above which two cells are one; half as much if they are LOCKED
 LEAST_KEPT = 0.7  # of a given cell's diameter
 BACKGROUND_SIZE = 1.5  # cell diameters
 SPLIT_LOOKS = 2  # for which a candidate must have lasted before it splits a cell
@@ -27,13 +27,14 @@ LARGE = 1.2  # cell diameters, beyond which a source must be ever more certain, 
 THICKEST_PROCESS = 1.3  # cell diameters, of the disc with its area; what is larger and no cell is glow
 FAINT = 4.0  # times less evidence than a round candidate, below which one around it is its halo
 IN_STEP = 0.8  # synchrony above which two sources that touch are taken for parts of one
+LOCKED = 0.92  # the same for two whole cells, which bursts alone can bring in step
 BRIGHTEST_FOLLOWER = 1.5  # over the source that it follows; beyond this it is the other way round
 SEEN = 0.3  # share of its brightness with which a part must have shown in the light of the whole
 UNEVEN = 3.0  # the parts of one cell differ in brightness by less than this factor
 
 
-def _is_double(relation: Overlap, in_step: bool) -> bool:
-    return relation.cosine > (DOUBLED / 2 if in_step else DOUBLED)
+def _is_double(relation: Overlap, synchrony: float) -> bool:
+    return relation.cosine > (DOUBLED / 2 if synchrony > LOCKED else DOUBLED)
 
 
 class Reviewer:
@@ -49,12 +50,12 @@ class Reviewer:
             if source.drawn is not None and other.drawn is not None:
                 continue
             relation = overlap(source.profile, other.profile)
-            in_step = relation.touching and ledger.synchrony(source.slot, other.slot) > IN_STEP
-            if self._merge_or_split(source, other, relation, in_step):
+            synchrony = ledger.synchrony(source.slot, other.slot) if relation.touching else 0.0
+            if self._merge_or_split(source, other, relation, synchrony):
                 return
-            if in_step and ledger.evidence[other.slot] > 2 * ledger.evidence[source.slot]:
+            if synchrony > IN_STEP and ledger.evidence[other.slot] > 2 * ledger.evidence[source.slot]:
                 follows |= ledger.ratio(source.slot, other.slot) < BRIGHTEST_FOLLOWER
-            follows |= other.cell is not None and _is_double(relation, in_step)
+            follows |= other.cell is not None and _is_double(relation, synchrony)
         self._judge(source, follows)
 
     def remove(self, source: Source, *, into: Source | None = None) -> None:
@@ -87,7 +88,8 @@ class Reviewer:
         """Whether one may be a dendrite across the other, rather than the faint halo of a round candidate."""
         evidence, lit = self._ledger.evidence, self._ledger.lit
         fainter, better = sorted((first, second), key=lambda source: evidence[source.slot])
-        is_faint = FAINT * evidence[fainter.slot] < evidence[better.slot] and lit[fainter.slot] <= lit[better.slot]
+        is_faint = FAINT * evidence[fainter.slot] < evidence[better.slot]
+        is_faint &= lit[fainter.slot] <= lit[better.slot]
         if is_faint and not (first.cell or second.cell) and better.shape.elongation < MOST_ELONGATED:
             return False
         thin = (source.shape for source in (first, second) if source.shape.size < THICKEST_PROCESS)
@@ -130,15 +132,16 @@ class Reviewer:
         source.light = profile.values * np.float32(evidence)
         self._reshape(source, profile)
 
-    def _merge_or_split(self, first: Source, second: Source, relation: Overlap, in_step: bool) -> bool:
+    def _merge_or_split(self, first: Source, second: Source, relation: Overlap, synchrony: float) -> bool:
         """Return whether either was done, or is awaited."""
+        in_step = synchrony > IN_STEP
         least, most = sorted((relation.a_in_b, relation.b_in_a))
         inner, outer = (first, second) if relation.a_in_b == most else (second, first)
         if least < MOSTLY <= most and not in_step and self._split(outer, inner):
             return True
         both_candidates = first.cell is None and second.cell is None
         contained = most >= MOSTLY or (both_candidates and relation.shared >= MOSTLY)
-        doubled = first.cell is not None and second.cell is not None and _is_double(relation, in_step)
+        doubled = first.cell is not None and second.cell is not None and _is_double(relation, synchrony)
         crossing = contained and self._may_cross(first, second)
         if least >= MOSTLY or doubled or (contained and relation.cosine > (SAME if crossing else ALIKE)):
             self._merge(first, second)
@@ -200,7 +203,7 @@ class Reviewer:
         self.remove(lost, into=kept)
 
     def _join(self, first: Source, second: Source) -> None:
-        """Two parts of one cell. One may be a source of its own too, which has taken some of the cell's light."""
+        """Two parts of one cell. One may also be a source of its own, which has taken some of its light."""
         kept, lost = self._by_rank(first, second)
         if kept.cell is None and self._has_lit_without(kept, lost):
             self._replace(lost, self._union(lost, kept))
