@@ -35,7 +35,7 @@ def ours(image: np.ndarray, cells: np.ndarray) -> tuple[float, float]:
     footprints = Footprints(image.shape, len(cells))
     for slot, cell in enumerate(cells):
         footprints.put(slot, cell, np.zeros_like(cell), 0, 0)
-    demixer = Demixer(footprints, blob_width=BLOB_WIDTH, margin=SIDE, max_patches=0, threads=1)
+    demixer = Demixer(footprints, blob_width=BLOB_WIDTH, margin=SIDE, max_patches=0)
     demixer.weigh(penalty=PENALTY, relaxed_penalty=PENALTY, gamma=0, tolerance=0.02)
     precision = np.ones_like(image)
 

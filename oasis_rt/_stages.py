@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt._crew import Crew
 from oasis_rt.cells.cell import CellSet
 from oasis_rt.cells.discovery import Discovery
 from oasis_rt.cells.fit import SourceFit
@@ -37,8 +38,9 @@ class Stages:
         slowness: Slowness,
         bin_size: int | None = None,
     ) -> None:
-        rate, threads = settings.frame_rate, settings.threads
+        rate = settings.frame_rate
         self.binning = Binning(frame_shape, bin_size or bin_size_for(settings.cell_diameter))
+        crew = Crew(frame_shape[0] * frame_shape[1] // self.binning.size**2, settings.threads)
         self.registration = Registration(
             frame_shape,
             frame_rate=rate,
@@ -46,11 +48,12 @@ class Stages:
             binning=self.binning.size,
             enabled=settings.motion_correction,
             template=None if known.featureless else known.template,
+            crew=crew,
         )
         diameter = settings.cell_diameter / self.binning.size
         cutter = Cutter(diameter, keep_dendrites=settings.keep_dendrites)
         self.activity = Activity(
-            self.registration.image.shape, frame_rate=rate, cell_diameter=diameter, slowness=slowness.decay
+            self.registration.image.shape, frame_rate=rate, cell_diameter=diameter, slowness=slowness.decay, crew=crew
         )
         self.population = Population(known, self.binning, self.activity.signal.shape, cutter)
         self.sources = SourceFit(
@@ -58,7 +61,7 @@ class Stages:
             self.activity,
             cell_diameter=diameter,
             frame_rate=rate,
-            threads=threads,
+            crew=crew,
             slowness=slowness.rise,
         )
         self.discovery = None

@@ -45,7 +45,7 @@ class Pipeline:
         polarity: "negative" if cells get darker when they are active.
         dark_level: What a pixel reads without light, for dF/F. By default it is found from the noise.
         pixel_size: In micrometres, or a pair for rows and columns. It serves only for scale bars.
-        threads: For solving patches. The results do not depend on it.
+        threads: With 2 or more, a second core shares the work on large frames. No result depends on it.
 
     Call `prepare`, `process` and `skip` from one thread at a time. Any may read `cells` and `mean_image`.
     """
@@ -68,7 +68,7 @@ class Pipeline:
         polarity: Polarity = "positive",
         dark_level: float | None = None,
         pixel_size: float | tuple[float, float] | None = None,
-        threads: int = 1,
+        threads: int = 2,
     ) -> None:
         self._optics = checked_optics(cell_diameter, polarity, dark_level, pixel_size)
         self._settings = Settings(

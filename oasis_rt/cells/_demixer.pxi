@@ -41,7 +41,9 @@ cdef class Demixer:
     cdef readonly object amplitudes, traces, residual, scores
     cdef float least_suspect  # an amplitude up to this is not worth a patch
     cdef readonly int n_solved  # patches in the last image
-    cdef float[::1] _amplitudes, _recent, _traces, slopes, taps, line
+    cdef float[::1] _amplitudes, _recent, _traces, slopes, taps
+    cdef float[:, ::1] lines, found  # for each part: scratch, and a value for each of its slots
+    cdef int middle  # the first row of the second part, if there is one
     cdef float[::1] painted  # the amplitudes that `residual` has lost
     cdef float* _residual
     cdef float[:, ::1] _scores, recent_scores, gram_down, gram_across
@@ -50,15 +52,18 @@ cdef class Demixer:
     cdef Suspect* suspects
     cdef Footprints footprints
     cdef Scene scene
-    cdef int threads, max_patches
+    cdef Crew crew
+    cdef int max_patches
     cdef bint cells_dim
 
-    def __init__(self, Footprints footprints, *, double blob_width, int margin, int max_patches, int threads,
-                 bint cells_dim=False):
+    def __init__(self, Footprints footprints, *, double blob_width, int margin, int max_patches,
+                 bint cells_dim=False, Crew crew=None):
         n, height, width = footprints.capacity, footprints.height, footprints.width
         taps = gaussian_taps(blob_width)
-        self.footprints, self.max_patches, self.threads = footprints, max_patches, threads
-        self.taps, self.line, self.cells_dim = taps, planes(1, (line_room(width),))[0], cells_dim
+        self.footprints, self.max_patches, self.crew = footprints, max_patches, crew or Crew()
+        self.taps, self.cells_dim, self.middle = taps, cells_dim, height // self.crew.n_parts
+        self.lines, = planes(1, (MOST_PARTS, line_room(width) + 2 * LANES))
+        self.found, = planes(1, (MOST_PARTS, padded(n)))
         self.amplitudes, self.traces, self._recent, self.slopes, self.painted = planes(5, (n,))
         self._amplitudes, self._traces, self.unsettled = self.amplitudes, self.traces, np.zeros(n, np.intc)
         self.suspects_memory = np.zeros(n * sizeof(Suspect), np.uint8)
@@ -141,10 +146,26 @@ cdef class Demixer:
                 n = kept
         self.repaint()
 
+    cdef inline void share(self, Task task, int count) noexcept nogil:
+        self.crew.share(task, <void*>self, NULL, count)
+
+    cdef inline float found_at(self, int slot) noexcept nogil:
+        """What the part in which a footprint starts has found for it; the other has found 0."""
+        return self.found[0, slot] + self.found[1, slot]
+
     cdef void find_slopes(self) noexcept nogil:
         cdef int slot
+        self.share(<Task>Demixer.project_rows, self.footprints.height)
         for slot in range(self.scene.n_slots):
-            self.slopes[slot] = project(&self.scene.footprints[slot], self._residual, self.footprints.width)
+            self.slopes[slot] = self.found_at(slot)
+
+    cdef void project_rows(self, void* _, Part rows) noexcept nogil:
+        cdef float* found = &self.found[rows.index, 0]
+        cdef Footprint* f
+        cdef int slot
+        for slot in range(self.scene.n_slots):
+            f = &self.scene.footprints[slot]
+            found[slot] = project(f, self._residual, self.footprints.width) if starts_in(f, rows) else 0
 
     cdef int sweep(self, float tolerance) noexcept nogil:
         """Update every footprint in view. List those that moved in `unsettled`, and count them."""
@@ -173,29 +194,47 @@ cdef class Demixer:
 
     cdef void repaint(self) noexcept nogil:
         """Bring `residual` up to the amplitudes."""
+        cdef Box* box
+        cdef int slot
+        self.share(<Task>Demixer.paint_rows, self.footprints.height)
+        for slot in range(self.scene.n_slots if self.crew.n_parts > 1 else 0):
+            box = &self.scene.footprints[slot].box
+            if box.top < self.middle < box.top + box.height:
+                self.paint_change(slot)
+        memcpy(&self.painted[0], &self._amplitudes[0], self.scene.n_slots * sizeof(float))
+
+    cdef void paint_rows(self, void* _, Part rows) noexcept nogil:
+        cdef Box* box
         cdef int slot
         for slot in range(self.scene.n_slots):
-            if self._amplitudes[slot] != self.painted[slot]:
-                paint(&self.scene.footprints[slot], self._residual, self.footprints.width,
-                      self.painted[slot] - self._amplitudes[slot])
-                self.painted[slot] = self._amplitudes[slot]
+            box = &self.scene.footprints[slot].box
+            if (rows.first <= box.top) & (box.top + box.height <= rows.stop):
+                self.paint_change(slot)
+
+    cdef inline void paint_change(self, int slot) noexcept nogil:
+        if self._amplitudes[slot] != self.painted[slot]:
+            paint(&self.scene.footprints[slot], self._residual, self.footprints.width,
+                  self.painted[slot] - self._amplitudes[slot])
 
     cdef void score_blobs(self) noexcept nogil:
+        self.share(<Task>Demixer.score_rows, self.scene.blobs.n_down)
+
+    cdef void score_rows(self, void* _, Part rows) noexcept nogil:
         correlate(self._residual, self.footprints.height, self.footprints.width, self.scene.blobs.taps,
-                  self.scene.blobs.radius, SPACING, &self.line[0], self.scene.blobs.scores)
+                  self.scene.blobs.radius, SPACING, &self.lines[rows.index, 0], self.scene.blobs.scores, rows)
 
     cdef void solve_suspects(self) noexcept nogil:
         """After `score_blobs`: let blobs take from the `traces` what belongs to unknown sources."""
         cdef int i
         self.find_suspects()
-        if self.threads > 1 and self.n_solved > 1:
-            for i in prange(self.n_solved, num_threads=self.threads, schedule="dynamic"):
-                self.suspects[i].trace = robust_trace(&self.scene, self.suspects[i].slot)
-        else:
-            for i in range(self.n_solved):
-                self.suspects[i].trace = robust_trace(&self.scene, self.suspects[i].slot)
+        self.share(<Task>Demixer.solve_some, self.n_solved)
         for i in range(self.n_solved):
             self._traces[self.suspects[i].slot] = self.suspects[i].trace
+
+    cdef void solve_some(self, void* _, Part some) noexcept nogil:
+        cdef int i
+        for i in range(some.first, some.stop):
+            self.suspects[i].trace = robust_trace(&self.scene, self.suspects[i].slot)
 
     cdef void settle(self) noexcept nogil:
         """Take the patches' amplitudes into the fit, so that the residual shows unknown sources whole."""
@@ -209,8 +248,11 @@ cdef class Demixer:
     cdef void remember(self, float smoothing) noexcept nogil:
         """Fold amplitudes and scores into their running averages."""
         follow(self.scene.n_slots, &self._recent[0], &self._amplitudes[0], smoothing)
-        follow(self.scene.blobs.n_down * self.scene.blobs.n_across, &self.recent_scores[0, 0],
-               &self._scores[0, 0], smoothing)
+        self.crew.share(<Task>Demixer.remember_rows, <void*>self, &smoothing, self.scene.blobs.n_down)
+
+    cdef void remember_rows(self, float* smoothing, Part rows) noexcept nogil:
+        follow((rows.stop - rows.first) * self.scene.blobs.n_across, &self.recent_scores[rows.first, 0],
+               &self._scores[rows.first, 0], smoothing[0])
 
     cdef float crosstalk(self, int slot, float of_cells, float of_others) noexcept nogil:
         """The light that overlapping footprints have put on a slot since the averages, in these shares."""
@@ -252,14 +294,21 @@ cdef class Demixer:
         """
         cdef int slot, n = 0
         cdef float score
+        self.share(<Task>Demixer.search_rows, self.footprints.height)
         for slot in range(self.scene.n_slots):
-            if self._amplitudes[slot] > self.least_suspect:
-                score = highest_score(&self.scene.blobs, blobs_near(
-                    &self.scene.blobs, self.scene.footprints[slot].support, SPACING
-                ))
-                if score > self.scene.penalty:
-                    self.suspects[n] = Suspect(slot, min(score, self._amplitudes[slot]), 0)
-                    n += 1
+            if (score := self.found_at(slot)) > self.scene.penalty:
+                self.suspects[n] = Suspect(slot, min(score, self._amplitudes[slot]), 0)
+                n += 1
         if n > self.max_patches:
             qsort(self.suspects, n, sizeof(Suspect), by_score)
         self.n_solved = min(n, self.max_patches)
+
+    cdef void search_rows(self, void* _, Part rows) noexcept nogil:
+        cdef float* found = &self.found[rows.index, 0]
+        cdef BlobGrid* blobs = &self.scene.blobs
+        cdef Footprint* f
+        cdef int slot
+        for slot in range(self.scene.n_slots):
+            f, found[slot] = &self.scene.footprints[slot], 0
+            if self._amplitudes[slot] > self.least_suspect and starts_in(f, rows):
+                found[slot] = highest_score(blobs, blobs_near(blobs, f.support, SPACING))

@@ -51,14 +51,14 @@ cdef inline int line_room(int width) noexcept nogil:
 
 
 cdef void correlate(float* image, int height, int width, float* taps, int radius, int step, float* scratch,
-                    float* out) noexcept nogil:
-    """Keep every result, or every second along both axes."""
+                    float* out, Part rows) noexcept nogil:
+    """Keep every result, or every second along both axes. `rows` are those of `out`."""
     cdef float* line = scratch + MAX_RADIUS
     cdef float* spare = line + padded(width) + MAX_RADIUS
     cdef int i, y, k, n_across = (width + step - 1) // step
     memset(scratch, 0, (width + 2 * MAX_RADIUS) * sizeof(float))
     taps += radius
-    for i in range((height + step - 1) // step):
+    for i in range(rows.first, rows.stop):
         y = i * step
         if radius <= y < height - radius:
             filter_line(radius, width, taps, image + y * width, width, line)
@@ -75,5 +75,5 @@ def blur(float[:, ::1] image, float[::1] taps):
     result = np.empty((image.shape[0], image.shape[1]), np.float32)
     scratch = np.empty(line_room(image.shape[1]), np.float32)
     correlate(&image[0, 0], image.shape[0], image.shape[1], &taps[0], taps.shape[0] // 2, 1,
-              start_of(scratch), start_of(result))
+              start_of(scratch), start_of(result), Part(0, 0, image.shape[0]))
     return result

@@ -14,9 +14,9 @@ cdef class SourceFit(Sources):
     cdef float[::1] rises, rests  # of those cells, each over its own error
 
     def __init__(self, Footprints footprints, Backdrop backdrop, *, double cell_diameter, double frame_rate,
-                 int threads, double slowness=1):
+                 Crew crew, double slowness=1):
         self.seudo = Seudo(footprints, cell_diameter=cell_diameter, least_noise=1, images_per_s=frame_rate,
-                           threads=threads, cells_dim=True)
+                           crew=crew, cells_dim=True)
         self.backdrop, self.residual = backdrop, self.seudo._residual
         self.doubt = Doubt(self.seudo, backdrop, frame_rate, slowness)
         self.rest, self.rises, self.rests = np.zeros((3, footprints.capacity), np.float32)

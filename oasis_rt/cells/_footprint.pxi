@@ -46,6 +46,10 @@ cdef inline bint contains(Box outer, Box inner) noexcept nogil:
             & (outer.left <= inner.left) & (inner.left + inner.width <= outer.left + outer.width))
 
 
+cdef inline bint starts_in(Footprint* f, Part rows) noexcept nogil:
+    return rows.first <= f.box.top < rows.stop
+
+
 cdef Box whole_core(Run* whole, int height, int width) noexcept nogil:
     """A box in which no bin is missing. It is empty if one is missing far from the edges."""
     cdef int top = 0, left = 0, y

@@ -18,40 +18,58 @@ cdef class Looks:
         self.live, self.backdrop, self.footprints = fit.seudo, fit.backdrop, fit.seudo.footprints
         self.novelty = period * self.backdrop.smoothing / 2
         self.seudo = Seudo(self.footprints, cell_diameter=cell_diameter, images_per_s=looks_per_s,
-                           least_noise=self.backdrop.smooth_noise, threads=self.live.threads, cells_dim=False)
+                           least_noise=self.backdrop.smooth_noise, crew=self.live.crew, cells_dim=False)
         self.ledger = Ledger(self.footprints.capacity)
         self.credit = Credit(self.footprints, self.backdrop, cell_diameter=cell_diameter,
                              novelty=self.novelty, looks_per_s=looks_per_s)
         self.spots = SpotFinder(self.seudo.scores.shape, cell_diameter, round(looks_per_s / 3))
 
-    def demix(self):
-        cdef int slot, size = self.footprints.height * self.footprints.width
-        cdef View view = View(self.backdrop.smooth_bins, self.backdrop.precision_bins, NULL, 0)
+    def look(self):
         with nogil:
-            for slot in range(self.footprints.n_slots):
-                self.credit.record_view(slot, self.footprints.slots[slot].visible)
-            memcpy(self.seudo._residual, self.backdrop.smooth_bins, size * sizeof(float))
-            self.seudo.subtract_last_fit(view)
-            self.seudo.fit_least_squares()
-            self.seudo.set_aside_strangers()
-            self.seudo.settle()
-            self.seudo.learn_noise()
+            self.demix()
+            self.take_stock()
 
-    def take_stock(self):
+    cdef inline void share(self, Task task) noexcept nogil:
+        self.seudo.crew.share(task, <void*>self, NULL, self.footprints.height)
+
+    cdef void demix(self) noexcept nogil:
         cdef int slot
-        with nogil:
-            self.ledger.record_look(&self.seudo._amplitudes[0], self.seudo.noise)
-            self.credit.begin_look(self.seudo.noise, self.seudo.spread)
-            for slot in range(self.footprints.n_slots):
-                if self.ledger.evidence[slot] > 0:
-                    self.credit.record_look(slot, self.seudo._traces[slot], self.gather(slot))
-            self.spots.measure(self.seudo.scene.blobs.scores, self.seudo.noise)
+        for slot in range(self.footprints.n_slots):
+            self.credit.record_view(slot, self.footprints.slots[slot].visible)
+        self.share(<Task>Looks.copy_rows)
+        self.seudo.subtract_last_fit(View(self.backdrop.smooth_bins, self.backdrop.precision_bins, NULL, 0))
+        self.seudo.fit_least_squares()
+        self.seudo.set_aside_strangers()
+        self.seudo.settle()
+        self.seudo.learn_noise()
+
+    cdef void copy_rows(self, void* _, Part rows) noexcept nogil:
+        cdef int at = rows.first * self.footprints.width, n = rows.stop * self.footprints.width - at
+        memcpy(self.seudo._residual + at, self.backdrop.smooth_bins + at, n * sizeof(float))
+
+    cdef void take_stock(self) noexcept nogil:
+        cdef int slot
+        self.ledger.record_look(&self.seudo._amplitudes[0], self.seudo.noise)
+        self.credit.begin_look(self.seudo.noise, self.seudo.spread)
+        self.share(<Task>Looks.gather_rows)
+        for slot in range(self.footprints.n_slots):
+            if self.ledger.evidence[slot] > 0:
+                self.credit.record_look(slot, self.seudo._traces[slot], self.seudo.found_at(slot))
+        self.spots.measure(self.seudo)
+
+    cdef void gather_rows(self, void* _, Part rows) noexcept nogil:
+        cdef int slot
+        cdef bint is_own
+        for slot in range(self.footprints.n_slots):
+            is_own = self.ledger.lit[slot] > 0 and starts_in(&self.footprints.slots[slot], rows)
+            is_own = is_own and self.ledger.evidence[slot] > 0
+            self.seudo.found[rows.index, slot] = self.gather(slot) if is_own else 0
 
     cdef float gather(self, int slot) noexcept nogil:
         """Add a lit source's light and evidence, against its own variance. Return one over that, or 0."""
         cdef Footprint* f = &self.footprints.slots[slot]
         cdef float noise = self.seudo.noise, lit = self.ledger.lit[slot], rim = 0, hollow = 0
-        if lit and self.footprints._places[slot].mass > FIELD_SIZED * self.credit.cell_mass:
+        if self.footprints._places[slot].mass > FIELD_SIZED * self.credit.cell_mass:
             rim = glow_around(f.window, self.backdrop)
             hollow = smaller(glow_under(f, self.backdrop, rim) / noise, 0)
             lit += hollow

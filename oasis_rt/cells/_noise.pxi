@@ -23,10 +23,10 @@ cdef class Seudo(Demixer):
     cdef float[::1] sample
 
     def __init__(self, Footprints footprints, *, double cell_diameter, float least_noise, double images_per_s,
-                 int threads, bint cells_dim):
+                 Crew crew, bint cells_dim):
         cell_areas = footprints.height * footprints.width / cell_diameter**2
         super().__init__(footprints, blob_width=BLOB_WIDTH * cell_diameter, margin=round(cell_diameter),
-                         max_patches=max(16, round(cell_areas / CELL_AREAS_PER_PATCH)), threads=threads,
+                         max_patches=max(16, round(cell_areas / CELL_AREAS_PER_PATCH)), crew=crew,
                          cells_dim=cells_dim)
         self.spacing = self.scores.size // SCORE_SAMPLE | 1
         self.sample = np.zeros((self.scores.size - 1) // self.spacing + 1, np.float32)

@@ -25,9 +25,11 @@ def cut_out(image, double scale, double evidence, double edge, int y, int x, fin
     cdef float* out = start_of(result)
     cdef float* fine = start_of(scratch)
     cdef float* coarse = fine + n
+    cdef Part rows = Part(0, 0, height)
     cdef float detail = evidence / (evidence + DETAIL_EVIDENCE), peak, level, power = 0
-    correlate(values, height, width, start_of(fine_taps), len(fine_taps) // 2, 1, coarse + n, fine)
-    correlate(values, height, width, start_of(coarse_taps), len(coarse_taps) // 2, 1, coarse + n, coarse)
+    correlate(values, height, width, start_of(fine_taps), len(fine_taps) // 2, 1, coarse + n, fine, rows)
+    correlate(values, height, width, start_of(coarse_taps), len(coarse_taps) // 2, 1, coarse + n, coarse,
+              rows)
     top = summit(coarse, height, width, min(max(y, 0), height - 1), min(max(x, 0), width - 1))
     peak = coarse[top]
     if not peak > 0:

@@ -1,6 +1,5 @@
 # build: avx2
 # build: avx512
-# build: openmp
 """SEUDO: how bright each known footprint is, in an image that may hold unknown sources too.
 
 With whitened footprints X, Gaussian blobs W and an image y, Eq. 2 of the realSEUDO paper is
@@ -12,11 +11,11 @@ only where a blob could lower the objective.
 """
 
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
-from cython.parallel cimport prange
 from libc.math cimport INFINITY, NAN, expm1, fabsf, sqrt, sqrtf
 from libc.stdlib cimport qsort
 from libc.string cimport memset
 
+from oasis_rt._crew cimport MOST_PARTS, Crew, Part, Task
 from oasis_rt.imaging._activity cimport Backdrop, Run, Sources, View
 
 import numpy as np

@@ -20,8 +20,8 @@ cdef int standardise(int n, float least, float rate, Row heights, Row variances)
 cdef class SpotFinder:
     """Each place is judged against its own past: neuropil and motion trouble some more than others."""
 
-    cdef float[::1] taps, line
-    cdef float[:, ::1] heights, variances
+    cdef float[::1] taps
+    cdef float[:, ::1] lines, heights, variances
     cdef long long[:, ::1] resting_until
     cdef int[::1] above  # in each row
     cdef long long n_images
@@ -30,21 +30,24 @@ cdef class SpotFinder:
     def __init__(self, shape, double cell_diameter, int rest):
         """`shape` is that of the blobs' scores. A spot is offered again only after `rest` images."""
         self.taps = gaussian_taps(SPOT_WIDTH * cell_diameter / SPACING)
-        self.line, = planes(1, (line_room(shape[1]),))
+        self.lines, = planes(1, (MOST_PARTS, line_room(shape[1]) + 2 * LANES))
         self.reach, self.rest = max(1, round(cell_diameter / 3 / SPACING)), rest
         self.heights, self.variances = planes(2, shape)
         self.resting_until, self.above = np.zeros(shape, np.longlong), np.zeros(shape[0], np.intc)
 
-    cdef void measure(self, float* scores, float noise) noexcept nogil:
-        cdef int y, height = self.heights.shape[0], width = self.heights.shape[1]
-        correlate(scores, height, width, &self.taps[0], self.taps.shape[0] // 2, 1, &self.line[0],
-                  &self.heights[0, 0])
+    cdef void measure(self, Seudo seudo) noexcept nogil:
         self.n_images += 1
         if self.n_images == 1:
-            self.variances[:, :] = squared(2 * noise)
+            self.variances[:, :] = squared(2 * seudo.noise)
+        seudo.crew.share(<Task>SpotFinder.measure_rows, <void*>self, <void*>seudo, self.heights.shape[0])
+
+    cdef void measure_rows(self, Seudo seudo, Part rows) noexcept nogil:
+        cdef int y, height = self.heights.shape[0], width = self.heights.shape[1]
         cdef float rate = larger(ONE / (self.n_images + 20), 1 / SPOT_MEMORY)
-        for y in range(height):
-            self.above[y] = standardise(width, squared(1.5 * noise), rate, &self.heights[y, 0],
+        correlate(seudo.scene.blobs.scores, height, width, &self.taps[0], self.taps.shape[0] // 2, 1,
+                  &self.lines[rows.index, 0], &self.heights[0, 0], rows)
+        for y in range(rows.first, rows.stop):
+            self.above[y] = standardise(width, squared(1.5 * seudo.noise), rate, &self.heights[y, 0],
                                         &self.variances[y, 0])
 
     def summits(self):

@@ -11,6 +11,8 @@ frame together.
 from libc.math cimport INFINITY, NAN, copysign, expm1, fabs, fabsf, hypot, sqrt, sqrtf
 from libc.string cimport memset
 
+from oasis_rt._crew cimport MOST_PARTS, Crew, Part, Task
+
 import numpy as np
 
 from oasis_rt._planes import planes
@@ -77,12 +79,13 @@ cdef class Activity(Backdrop):
     """Call `measure` on each image, use `signal`, and then call `learn`."""
 
     cdef Scene scene
+    cdef Crew crew
     cdef object shape
     cdef double frame_rate, spacing, slowness
     cdef int n_refused  # in a row
 
-    def __init__(self, shape, *, double frame_rate, double cell_diameter, double slowness=1):
-        self.slowness = slowness
+    def __init__(self, shape, *, double frame_rate, double cell_diameter, double slowness=1, Crew crew=None):
+        self.slowness, self.crew = slowness, crew or Crew()
         self.shape, self.frame_rate, self.spacing = shape, frame_rate, KNOT_SPACING * cell_diameter
         self.smoothing = min(0.5, -expm1(-1 / (SMOOTHING_S * frame_rate)))
         self.smooth_noise = sqrt(self.smoothing / (2 - self.smoothing))
@@ -133,7 +136,7 @@ cdef class Activity(Backdrop):
             self.publish()
 
     cdef start_again(self):
-        grid = ActivityGrid(self.shape, self.spacing)
+        grid = ActivityGrid(self.shape, self.spacing, self.crew)
         self.scene, self.n_refused = Scene(grid, self.frame_rate, self.smoothing, self.smooth_noise), 0
         self.scene.longest_transient = LONGEST_TRANSIENT_S * self.slowness
         self.smooth_bins, self.precision_bins = self.scene.grid._smooth, self.scene.grid._precision

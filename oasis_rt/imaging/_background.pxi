@@ -41,6 +41,20 @@ cdef struct Normal:  # weighted sums for the fit of GAIN and DEPTH, over a sampl
     double gram[2][2]
 
 
+cdef void add_normal(Normal* whole, Normal* part) noexcept nogil:
+    cdef size_t i
+    for i in range(sizeof(Normal) // sizeof(double)):
+        (<double*>whole)[i] += (<double*>part)[i]
+
+
+cdef struct Fitting:  # what a pass of the background's fit works on
+    float* residual
+    float* signal
+    float* precision
+    float unit, outlier
+    Normal sums[MOST_PARTS]
+
+
 cdef class Background:
     """Light is in units of a typical bin's first noise level; `unit` times a precision converts it.
 
@@ -50,7 +64,8 @@ cdef class Background:
     cdef Field field
     cdef list memory
     cdef float* patterns[N_PATTERNS]
-    cdef float* lines
+    cdef float* lines[MOST_PARTS]
+    cdef Crew crew
     cdef float[::1] offsets, row_steps, row_weights
     cdef float amounts[N_PATTERNS]
     cdef float last_amounts[N_PATTERNS]
@@ -58,13 +73,14 @@ cdef class Background:
     cdef bint steady, knows_depth
     cdef int height, stride
 
-    def __init__(self, list patterns, int width, double spacing):
-        self.height, self.stride = patterns[0].shape
+    def __init__(self, list patterns, int width, double spacing, Crew crew):
+        (self.height, self.stride), self.crew = patterns[0].shape, crew
         self.field = Field(self.height, width, spacing)
-        self.memory = patterns + planes(1, (3, self.stride))
+        self.memory = patterns + planes(MOST_PARTS, (3, self.stride))
         for k in range(N_PATTERNS):
             self.patterns[k] = start_of(patterns[k])
-        self.lines = start_of(self.memory[N_PATTERNS])
+        for k in range(MOST_PARTS):
+            self.lines[k] = start_of(self.memory[N_PATTERNS + k])
         self.offsets, self.row_steps, self.row_weights = np.zeros((3, self.height), np.float32)
 
     cdef void predict(self) noexcept nogil:
@@ -73,19 +89,18 @@ cdef class Background:
         self.steady = False
         memcpy(self.last_amounts, self.amounts, sizeof(self.amounts))
         self.field.knots.begin()
-        self.field.show(VALUE)
 
     cdef void undo(self) noexcept nogil:
         memcpy(self.amounts, self.last_amounts, sizeof(self.amounts))
         self.field.knots.undo()
 
-    cdef void read_field_and_depth(self, int y, float* out) noexcept nogil:
-        self.field.read(y, out)
+    cdef void read_field_and_depth(self, Part rows, int y, float* out) noexcept nogil:
+        self.field.read(rows, y, out)
         if self.amounts[DEPTH]:
             add_row(self.stride, out, self.patterns[DEPTH] + y * self.stride, self.amounts[DEPTH])
 
-    cdef void read_step(self, int y, float* out) noexcept nogil:
-        self.field.read(y, out, self.row_steps[y])
+    cdef void read_step(self, Part rows, int y, float* out) noexcept nogil:
+        self.field.read(rows, y, out, self.row_steps[y])
         self.add_pattern_steps(y, out)
 
     cdef inline void add_pattern_steps(self, int y, float* out) noexcept nogil:
@@ -105,7 +120,6 @@ cdef class Background:
     cdef void step_rest(self, float step) noexcept nogil:
         self.clear_steps()
         self.field.knots.clear(STEP)
-        self.field.show(STEP)
         self.steps[REST] = step
         self.amounts[REST] += step
 
@@ -119,45 +133,60 @@ cdef class Background:
 
         One pass serves all parts, unless rows or patterns move so far that the field must see it.
         """
-        cdef int y, x, at, n = self.stride, spacing = 1 + (self.height * n - 1) // PATTERN_SAMPLE
-        cdef float* line = self.lines
-        cdef float moved = 0, outlier = OUTLIER * larger(spread_of(residual, self.height, n, line), 1)
-        cdef Normal sums
-        memset(&sums, 0, sizeof(sums))
+        cdef Fitting fitting
+        cdef float moved = 0
+        fitting.residual, fitting.signal, fitting.precision, fitting.unit = residual, signal, precision, unit
+        fitting.outlier = OUTLIER * larger(spread_of(residual, self.height, self.stride, self.lines[0]), 1)
+        memset(fitting.sums, 0, sizeof(fitting.sums))
         self.clear_steps()
-        for y in range(self.height):
-            pull_row(n, unit, outlier, residual + y * n, precision + y * n, line, line + n)
-            self.field.add(y, line)
-            if not self.steady:
-                self.row_weights[y], self.row_steps[y] = row_sum(n, line), row_sum(n, line + n)
-                if y % spacing == 0:
-                    self.sum_patterns(y, &sums)
+        self.crew.share(<Task>Background.pull_rows, <void*>self, &fitting, self.height)
         if not self.steady:
-            moved = self.fit_rows_and_patterns(&sums)
+            add_normal(&fitting.sums[0], &fitting.sums[1])
+            moved = self.fit_rows_and_patterns(&fitting.sums[0])
         self.steady = moved < STEADY
         if not self.steady:
-            self.field.clear_sums()
-            for y in range(self.height):
-                at = y * n
-                for x in range(n):
-                    line[x] = self.row_steps[y]
-                self.add_pattern_steps(y, line)
-                take_light(n, unit, line, precision + at, residual + at, signal + at)
-                pull_row(n, unit, outlier, residual + at, precision + at, line, line + n)
-                self.field.add(y, line)
+            self.crew.share(<Task>Background.step_and_pull_rows, <void*>self, &fitting, self.height)
             self.clear_steps()
         return larger(self.field.solve(reach), moved)
 
-    cdef void sum_patterns(self, int y, Normal* sums) noexcept nogil:
+    cdef void pull_rows(self, Fitting* f, Part rows) noexcept nogil:
+        cdef int y, n = self.stride, spacing = 1 + (self.height * n - 1) // PATTERN_SAMPLE
+        cdef float* line = self.lines[rows.index]
+        cdef Normal sums = f.sums[rows.index]
+        for y in range(rows.first, rows.stop):
+            pull_row(n, f.unit, f.outlier, f.residual + y * n, f.precision + y * n, line, line + n)
+            self.field.add(rows, y, line)
+            if not self.steady:
+                self.row_weights[y], self.row_steps[y] = row_sum(n, line), row_sum(n, line + n)
+                if y % spacing == 0:
+                    self.sum_patterns(y, line, &sums)
+        self.field.collect(rows)
+        f.sums[rows.index] = sums
+
+    cdef void step_and_pull_rows(self, Fitting* f, Part rows) noexcept nogil:
+        """Take the steps of rows and patterns, and show the field what is left."""
+        cdef int y, x, at, n = self.stride
+        cdef float* line = self.lines[rows.index]
+        for y in range(rows.first, rows.stop):
+            at = y * n
+            for x in range(n):
+                line[x] = self.row_steps[y]
+            self.add_pattern_steps(y, line)
+            take_light(n, f.unit, line, f.precision + at, f.residual + at, f.signal + at)
+            pull_row(n, f.unit, f.outlier, f.residual + at, f.precision + at, line, line + n)
+            self.field.add(rows, y, line)
+        self.field.collect(rows)
+
+    cdef void sum_patterns(self, int y, float* lines, Normal* sums) noexcept nogil:
         """Add a row, whose weights and pulls are in `lines`."""
         cdef int k, j, n = self.stride
-        cdef float* weighted = self.lines + 2 * n
+        cdef float* weighted = lines + 2 * n
         sums.count, sums.weight = sums.count + n, sums.weight + self.row_weights[y]
         sums.level += self.row_steps[y]
         for k in range(GAIN, DEPTH + self.knows_depth):
-            memcpy(weighted, self.lines, n * sizeof(float))
+            memcpy(weighted, lines, n * sizeof(float))
             multiply_by(n, weighted, self.patterns[k] + y * n)
-            sums.pull[k] += row_dot(n, self.lines + n, self.patterns[k] + y * n)
+            sums.pull[k] += row_dot(n, lines + n, self.patterns[k] + y * n)
             sums.mass[k] += row_sum(n, weighted)
             for j in range(k + 1):
                 sums.gram[j][k] += row_dot(n, weighted, self.patterns[j] + y * n)

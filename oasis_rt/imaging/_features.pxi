@@ -7,14 +7,15 @@ cdef enum:
     SAMPLE_COLUMNS = 32
 
 
-cdef void bin_and_despeckle(Frame* frame, Py_ssize_t binning, float[:, ::1] grid,
-                            float[:, ::1] scratch) noexcept nogil:
+cdef void bin_and_despeckle(Frame* frame, Py_ssize_t binning, float[:, ::1] grid, float[:, ::1] scratch,
+                            Part rows) noexcept nogil:
     """Under a median of three along each row."""
-    cdef Resampler r = moved(frame[0], binning, UNMOVED, 1, &scratch[0, 0])
+    cdef Resampler r = moved(frame[0], binning, UNMOVED, 1, &scratch[2 * rows.index, 0])
+    cdef float* line = &scratch[2 * rows.index + 1, 0]
     cdef Py_ssize_t y
-    for y in range(grid.shape[0]):
-        resample_row(&r, y, &scratch[1, 0])
-        median_of_three(&scratch[1, 0], &grid[y, 0], grid.shape[1])
+    for y in range(rows.first, rows.stop):
+        resample_row(&r, y, line)
+        median_of_three(line, &grid[y, 0], grid.shape[1])
 
 
 cdef inline float median(float a, float b, float c) noexcept nogil:
@@ -69,16 +70,18 @@ cdef float contrast_of(const float[:, ::1] grid, const int16_t* clear, float[:, 
 
 
 cdef void quantise(const float[:, ::1] grid, float clip_level, int16_t[:, ::1] features,
-                   float[:, ::1] scratch) noexcept nogil:
+                   float[:, ::1] scratch, Part rows) noexcept nogil:
     """The band-passed grid. `clip_level` and above become CLIP, and NaN becomes 0."""
     cdef Py_ssize_t y, width = grid.shape[1]
-    for y in range(MARGIN, grid.shape[0] - MARGIN):
-        smooth_down(&grid[y, 0], width, &scratch[0, LANES], &scratch[1, LANES])
-        quantise_row(&scratch[0, LANES], &scratch[1, LANES], clip_level, &features[y, 0], width)
+    cdef float* narrow = &scratch[2 * rows.index, LANES]
+    cdef float* wide = &scratch[2 * rows.index + 1, LANES]
+    for y in range(max(rows.first, <int>MARGIN), min(rows.stop, grid.shape[0] - MARGIN)):
+        smooth_down(&grid[y, 0], width, narrow, wide)
+        quantise_row(narrow, wide, clip_level, &features[y, 0], width)
 
 
 def band_pass(grid, clip_level, features):
-    quantise(grid, clip_level, features, scratch_for(grid.shape))
+    quantise(grid, clip_level, features, scratch_for(grid.shape), Part(0, 0, len(grid)))
 
 
 cdef void mask(int16_t[:, ::1] features, const int16_t[:, ::1] clear) noexcept nogil:

@@ -35,7 +35,7 @@ cdef inline void share_row(int n, Row values, Row first, Row second, Row third, 
 
 
 cdef class Field:
-    """`add` every row's weights and weighted residuals, then `solve`, then `read` the step or the whole."""
+    """`add` each row of a part, and `collect` the part; then `solve`; then `show` a plane, and `read` rows."""
 
     cdef Membrane knots
     cdef unsigned char[::1] down, across
@@ -43,9 +43,11 @@ cdef class Field:
     cdef list memory
     cdef float* shares  # for each span, three rows of `reach`: its columns' shares in its knots, then zeros
     cdef float* splines  # for each knot, a row of `extent`: its share in the columns from its first span on
-    cdef float* sums  # for each row of knots: a row of weights, then one of weighted residuals
-    cdef float* wide  # each row of knots, interpolated to the width of the grid
-    cdef float* swing  # the same for `show_swing`
+    # Each part of the rows has its own of these.
+    cdef float* sums[MOST_PARTS]  # for each row of knots: a row of weights, then one of weighted residuals
+    cdef float* collected[MOST_PARTS]  # the same, narrowed to knots: all weights, then all residuals
+    cdef float* wide[MOST_PARTS]  # each row of knots, interpolated to the width of the grid
+    cdef float* swing[MOST_PARTS]  # the same for `show_swing`
     cdef int width, stride, n_spans, reach, extent
 
     def __init__(self, int height, int width, double spacing):
@@ -66,30 +68,47 @@ cdef class Field:
                 shares[3 * span + k, x - starts[span]] = place[x].shares[k]
                 splines[span + k, x - firsts[span + k]] = place[x].shares[k]
         # A spare row, since spans and splines are read and written to their whole length.
-        sums, wide, swing = planes(3, (self.knots.n_down + 1, 2 * self.stride))
-        self.memory = [shares, splines, sums, wide, swing]
-        self.shares, self.splines, self.sums = start_of(shares), start_of(splines), start_of(sums)
-        self.wide, self.swing = start_of(wide), start_of(swing)
+        rooms = planes(2 * MOST_PARTS, (self.knots.n_down + 1, 2 * self.stride))
+        collected = planes(MOST_PARTS, (2, self.knots.n))
+        self.memory = [shares, splines, rooms, collected]
+        self.shares, self.splines = start_of(shares), start_of(splines)
+        for k in range(MOST_PARTS):
+            self.sums[k], self.collected[k] = start_of(rooms[2 * k]), start_of(collected[k])
+            self.wide[k] = start_of(rooms[2 * k + 1])
+            self.swing[k] = self.wide[k] + (self.knots.n_down + 1) * self.stride
 
-    cdef void add(self, int y, float* weights_and_pulls) noexcept nogil:
+    cdef inline Run knot_rows(self, Part rows) noexcept nogil:
+        cdef Place* places = <Place*>&self.down[0]
+        if rows.first == rows.stop:
+            return Run(0, 0)
+        return Run(places[rows.first].first, places[rows.stop - 1].first + 3)
+
+    cdef void add(self, Part rows, int y, float* weights_and_pulls) noexcept nogil:
         cdef Place place = (<Place*>&self.down[0])[y]
         cdef int n = 2 * self.stride
-        cdef float* sums = self.sums + place.first * n
+        cdef float* sums = self.sums[rows.index] + place.first * n
         share_row(n, weights_and_pulls, sums, sums + n, sums + 2 * n, place)
 
-    cdef void clear_sums(self) noexcept nogil:
-        memset(self.sums, 0, 2 * self.knots.n_down * self.stride * sizeof(float))
+    cdef void collect(self, Part rows) noexcept nogil:
+        cdef Run own = self.knot_rows(rows)
+        cdef float* sums = self.sums[rows.index] + 2 * own.first * self.stride
+        cdef float* out
+        cdef int i
+        for i in range(own.stop - own.first):
+            out = self.collected[rows.index] + (own.first + i) * self.knots.stride
+            self.narrow(sums + 2 * i * self.stride, out)
+            self.narrow(sums + (2 * i + 1) * self.stride, out + self.knots.n)
+        memset(sums, 0, 2 * (own.stop - own.first) * self.stride * sizeof(float))
 
     cdef float solve(self, float reach) noexcept nogil:
-        """Move the knots, and `show` that step. Return its largest size."""
-        cdef int i
-        for i in range(self.knots.n_down):
-            self.narrow(self.sums + 2 * i * self.stride, self.knots.row(WEIGHT, i))
-            self.narrow(self.sums + (2 * i + 1) * self.stride, self.knots.row(PULL, i))
-        self.clear_sums()
-        cdef float moved = self.knots.relax(reach)
-        self.show(STEP)
-        return moved
+        """Move the knots by a STEP. Return its largest size."""
+        cdef int k, n = self.knots.n
+        self.knots.clear(WEIGHT)
+        self.knots.clear(PULL)
+        for k in range(MOST_PARTS):
+            add_row(n, self.knots.planes[WEIGHT], self.collected[k], 1)
+            add_row(n, self.knots.planes[PULL], self.collected[k] + n, 1)
+        return self.knots.relax(reach)
 
     cdef void narrow(self, float* row, float* out) noexcept nogil:
         cdef int knot
@@ -97,20 +116,21 @@ cdef class Field:
             out[knot] = row_dot(self.extent, self.splines + knot * self.extent,
                                 row + self.starts[max(knot - 2, 0)])
 
-    cdef void show(self, int plane) noexcept nogil:
+    cdef void show(self, Part rows, int plane) noexcept nogil:
         """Choose what `read` gives: the last STEP, or the VALUE of the field."""
-        self.widen(plane, self.wide)
+        self.widen(plane, self.knot_rows(rows), self.wide[rows.index])
 
-    cdef void show_swing(self) noexcept nogil:
-        self.knots.find_swing()
-        self.widen(SPARE, self.swing)
+    cdef void show_swing(self, Part rows) noexcept nogil:
+        """After the knots' `find_swing`."""
+        self.widen(SPARE, self.knot_rows(rows), self.swing[rows.index])
 
-    cdef void widen(self, int plane, float* out) noexcept nogil:
+    cdef void widen(self, int plane, Run rows, float* out) noexcept nogil:
         """The zeros that a span writes beyond its end are overwritten by the next."""
         cdef int row, span, i, reach = self.reach
         cdef float* shares
         cdef float* knots
-        for row in range(self.knots.n_down):
+        out += rows.first * self.stride
+        for row in range(rows.first, rows.stop):
             shares, knots = self.shares, self.knots.row(plane, row)
             for span in range(self.n_spans):
                 for i in range(reach // LANES):
@@ -129,11 +149,11 @@ cdef class Field:
                 value += row.shares[i] * column.shares[j] * knots[i * self.knots.stride + j]
         return value
 
-    cdef inline void read(self, int y, float* out, float offset=0) noexcept nogil:
-        self.blend(self.wide, y, out, offset)
+    cdef inline void read(self, Part rows, int y, float* out, float offset=0) noexcept nogil:
+        self.blend(self.wide[rows.index], y, out, offset)
 
-    cdef inline void read_swing(self, int y, float* out) noexcept nogil:
-        self.blend(self.swing, y, out, 0)
+    cdef inline void read_swing(self, Part rows, int y, float* out) noexcept nogil:
+        self.blend(self.swing[rows.index], y, out, 0)
 
     cdef void blend(self, float* wide, int y, float* out, float offset) noexcept nogil:
         cdef Place* place = <Place*>&self.down[0] + y

@@ -20,6 +20,13 @@ cdef enum:
     FOCUS_SAMPLE = 2048  # bins
 
 
+cdef struct Lesson:  # what one frame teaches
+    float* residual
+    float depth, weight
+    double product[MOST_PARTS]  # of its quick change with the sums
+    double energy[MOST_PARTS]  # of that with itself
+
+
 cdef class Focus:
     cdef ActivityGrid grid
     cdef double smoothing, keep
@@ -55,16 +62,18 @@ cdef class Focus:
     cdef void learn(self, float* residual) noexcept nogil:
         cdef double depth = self.depth() - self.recent_depth, n = self.grid.size, keep = self.keep
         cdef double brightness = self.grid.brightness - self.grid.mean_brightness
-        cdef double product = 0, energy = 0, amount, weight, step
+        cdef double product, energy, amount, weight, step
+        cdef Lesson lesson = Lesson(residual, depth, 0, [0, 0], [0, 0])
         self.recent_depth += self.smoothing * depth
         self.n_frames += 1
         if self.is_clear or self.n_frames % self.period == 0:
-            self.find_quick_change(residual, depth, &product, &energy)
+            self.grid.crew.share(<Task>Focus.find_quick_change, <void*>self, &lesson, self.grid.height)
+        product, energy = lesson.product[0] + lesson.product[1], lesson.energy[0] + lesson.energy[1]
         if not energy:
             return
         amount = product / sqrt(self.energy) if self.energy else 1
-        weight = amount / (1 + (brightness**2 / (BALANCE**2 * energy / n)) ** 2)
-        accumulate(self.grid.size, self.grid.focus_sums, self.grid.scratch, keep, weight)
+        lesson.weight = weight = amount / (1 + (brightness**2 / (BALANCE**2 * energy / n)) ** 2)
+        self.grid.crew.share(<Task>Focus.take_in, <void*>self, &lesson, self.grid.height)
         self.energy = keep**2 * self.energy + 2 * keep * weight * product + weight**2 * energy
         self.chance = keep**2 * self.chance + weight**2 * energy / n
         self.light = keep * self.light + weight * brightness
@@ -75,22 +84,27 @@ cdef class Focus:
         if self.n_learnt % REFRESH_FRAMES == 0:
             self.publish()
 
-    cdef void find_quick_change(
-        self, float* residual, float depth, double* product, double* energy
-    ) noexcept nogil:
-        """Fill the grid's `scratch`, and add its inner products with the sums and with itself."""
+    cdef void find_quick_change(self, Lesson* lesson, Part rows) noexcept nogil:
+        """Into the grid's `scratch`."""
         cdef int y, at, n = self.grid.stride
-        cdef float per_lit = 1 / max(LIT_SOURCE, OWN_DEPTH * fabs(depth))
+        cdef float depth = lesson.depth, per_lit = 1 / max(LIT_SOURCE, OWN_DEPTH * fabs(depth))
+        cdef double product = 0, energy = 0
         cdef float* out
-        for y in range(self.grid.height):
+        for y in range(rows.first, rows.stop):
             at = y * n
             out = self.grid.scratch + at
-            quick_change_row(n, per_lit, self.grid._signal + at, residual + at, self.grid._smooth + at, out)
+            quick_change_row(n, per_lit, self.grid._signal + at, lesson.residual + at, self.grid._smooth + at,
+                             out)
             if fabsf(depth) > <float>1e-6:
                 put_back_row(n, depth * self.grid.unit, self.grid.background.patterns[DEPTH] + at,
                              self.grid._precision + at, self.grid._signal + at, out)
-            product[0] += row_dot(n, out, self.grid.focus_sums + at)
-            energy[0] += row_dot(n, out, out)
+            product += row_dot(n, out, self.grid.focus_sums + at)
+            energy += row_dot(n, out, out)
+        lesson.product[rows.index], lesson.energy[rows.index] = product, energy
+
+    cdef void take_in(self, Lesson* lesson, Part rows) noexcept nogil:
+        cdef int at = rows.first * self.grid.stride, n = rows.stop * self.grid.stride - at
+        accumulate(n, self.grid.focus_sums + at, self.grid.scratch + at, self.keep, lesson.weight)
 
     cdef void compare(self, float* detail) noexcept nogil:
         """Slow drift passes into the baseline. Measure it there, apart from bleaching."""

@@ -61,8 +61,8 @@ cdef class Source:
 
 
 cdef scratch_for(frame_shape):
-    """Two rows, each wider than the frame by a vector at either end."""
-    return planes(1, (2, padded(frame_shape[1]) + 2 * LANES))[0]
+    """Two rows for each part, each wider than the frame by a vector at either end."""
+    return planes(1, (2 * MOST_PARTS, padded(frame_shape[1]) + 2 * LANES))[0]
 
 
 cdef inline void prefetch_rows(Frame* frame, Py_ssize_t first, Py_ssize_t count) noexcept nogil:

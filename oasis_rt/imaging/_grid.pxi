@@ -4,6 +4,15 @@ cdef enum:
     N_LINES = 2
 
 
+cdef struct Visit:  # what one pass needs beyond the grid
+    float* image
+    float* residual
+    Change* change
+    Rates* rates
+    int first_row, row_step
+    float level, spread
+
+
 cdef class ActivityGrid:
     """Rows are padded with missing bins to a multiple of 8. An image's own rows are not."""
 
@@ -20,7 +29,8 @@ cdef class ActivityGrid:
     cdef float* lit_for
     cdef float* scratch
     cdef float* focus_sums
-    cdef float* line
+    cdef float* lines[MOST_PARTS]
+    cdef Crew crew
     cdef Run* whole
     cdef Verdict[::1] verdicts  # on each row
     cdef float[::1] row_lights
@@ -29,25 +39,25 @@ cdef class ActivityGrid:
     cdef Field level  # the smooth part of the baseline
     cdef int height, width, stride, size
 
-    def __init__(self, shape, double spacing):
-        self.height, self.width = shape
+    def __init__(self, shape, double spacing, Crew crew=None):
+        (self.height, self.width), self.crew = shape, crew or Crew()
         self.stride = padded(self.width)
         self.size = self.height * self.stride
         images = planes(8 + N_PATTERNS, (self.height, self.stride))
         self.signal, self.smooth, self.baseline, self.precision = images[:4]
         age, lit_for, scratch, sums, *patterns = images[4:]
         self.signal[:, self.width:], self.baseline[:], self.precision[:] = np.nan, np.nan, 1
-        lines, = planes(1, (N_LINES, self.stride))
+        lines = planes(MOST_PARTS, (N_LINES, self.stride))
         runs = np.zeros((self.height, 2), np.float32)
         self.memory = [images, lines, runs]
         self._signal, self._baseline = start_of(self.signal), start_of(self.baseline)
         self._precision, self._smooth = start_of(self.precision), start_of(self.smooth)
         self.age, self.lit_for = start_of(age), start_of(lit_for)
         self.scratch, self.focus_sums = start_of(scratch), start_of(sums)
-        self.line, self.whole = start_of(lines), <Run*>start_of(runs)
+        self.lines, self.whole = [start_of(lines[0]), start_of(lines[1])], <Run*>start_of(runs)
         self.verdicts = np.zeros(self.height, [("count", "f4"), ("roughness", "f4"), ("misfit", "f4")])
         self.row_lights, self.bright = np.zeros(self.height, np.float32), np.zeros(self.height, np.intc)
-        self.background = Background(patterns, self.width, spacing)
+        self.background = Background(patterns, self.width, spacing, self.crew)
         self.level = Field(self.height, self.width, spacing)
 
     def measure(self, float[:, ::1] image, float[:, ::1] residual):
@@ -61,46 +71,70 @@ cdef class ActivityGrid:
     cdef View view(self, int patience) noexcept nogil:
         return View(self._signal, self._precision, self.whole, patience)
 
+    cdef inline void share(self, Task task, Visit* visit) noexcept nogil:
+        self.crew.share(task, <void*>self, visit, self.height)
+
     cdef void whiten(self, float* image, float* residual) noexcept nogil:
         """Fill `signal` and `residual` with what the baseline and the last frame's background leave."""
-        cdef int y, at, n = self.width
-        cdef Counts counts
-        cdef float* amounts = self.background.amounts
+        cdef Visit visit
+        cdef int y
+        visit.image, visit.residual = image, residual
         self.background.predict()
-        for y in range(self.height):
-            at = y * self.stride
-            self.background.read_field_and_depth(y, self.line)
-            counts = whiten_row(
-                n, self.unit, amounts[GAIN], amounts[REST], image + y * n, self._baseline + at,
-                self._precision + at, self.line, self.background.patterns[GAIN] + at,
-                self.background.patterns[REST] + at, self._signal + at, residual + at,
-            )
-            self.bright[y], self.whole[y] = counts.bright, whole_run(n, self._signal + at, counts.missing)
+        self.share(<Task>ActivityGrid.whiten_rows, &visit)
         for y in range(self.height):
             if self.bright[y] and drop_specks(self._signal, residual, self.height, self.stride, y, SPECK):
                 self.whole[y] = Run(0, 0)
 
+    cdef void whiten_rows(self, Visit* visit, Part rows) noexcept nogil:
+        cdef int y, at, n = self.width
+        cdef Counts counts
+        cdef float* amounts = self.background.amounts
+        cdef float* line = self.lines[rows.index]
+        self.background.field.show(rows, VALUE)
+        for y in range(rows.first, rows.stop):
+            at = y * self.stride
+            self.background.read_field_and_depth(rows, y, line)
+            counts = whiten_row(
+                n, self.unit, amounts[GAIN], amounts[REST], visit.image + y * n, self._baseline + at,
+                self._precision + at, line, self.background.patterns[GAIN] + at,
+                self.background.patterns[REST] + at, self._signal + at, visit.residual + at,
+            )
+            self.bright[y], self.whole[y] = counts.bright, whole_run(n, self._signal + at, counts.missing)
+
     cdef void take_step(self, float* residual, Change* change) noexcept nogil:
         """Take the background's step from both images. Given `change`, judge each row while it is at hand."""
-        cdef int y, at, n = self.stride
         cdef double count = 1e-9, roughness = 0, misfit = 0
-        cdef Verdict* verdict
+        cdef Visit visit
+        cdef int y
+        visit.residual, visit.change = residual, change
         if change:
-            self.background.field.show_swing()
+            self.background.field.knots.find_swing()
+        self.share(<Task>ActivityGrid.step_rows, &visit)
+        if not change:
+            return
         for y in range(self.height):
-            at, verdict = y * n, &self.verdicts[y]
-            self.background.read_step(y, self.line)
-            take_light(n, self.unit, self.line, self._precision + at, residual + at, self._signal + at)
-            if change:
-                self.background.field.read_swing(y, self.line)
-                verdict[0] = judge_row(n, self.unit, change[0], self._signal + at, self._smooth + at,
-                                       self._precision + at, self.background.patterns[GAIN] + at, self.line)
-                count, misfit = count + verdict.count, misfit + verdict.misfit
-                roughness += verdict.roughness
-                self.row_lights[y] = self.background.offsets[y]
-        if change:
-            self.roughness, self.misfit = roughness / count, misfit / count
-            self.brightness = self.background.brightness()
+            count, misfit = count + self.verdicts[y].count, misfit + self.verdicts[y].misfit
+            roughness += self.verdicts[y].roughness
+            self.row_lights[y] = self.background.offsets[y]
+        self.roughness, self.misfit = roughness / count, misfit / count
+        self.brightness = self.background.brightness()
+
+    cdef void step_rows(self, Visit* visit, Part rows) noexcept nogil:
+        cdef int y, at, n = self.stride
+        cdef float* line = self.lines[rows.index]
+        self.background.field.show(rows, STEP)
+        if visit.change:
+            self.background.field.show_swing(rows)
+        for y in range(rows.first, rows.stop):
+            at = y * n
+            self.background.read_step(rows, y, line)
+            take_light(n, self.unit, line, self._precision + at, visit.residual + at, self._signal + at)
+            if visit.change:
+                self.background.field.read_swing(rows, y, line)
+                self.verdicts[y] = judge_row(
+                    n, self.unit, visit.change[0], self._signal + at, self._smooth + at, self._precision + at,
+                    self.background.patterns[GAIN] + at, line,
+                )
 
     cdef bint has_spoilt_rows(self, float limit) noexcept nogil:
         """Whether the misfit of some rows clearly exceeds the limit, but not that of most."""
@@ -128,40 +162,65 @@ cdef class ActivityGrid:
 
     cdef void learn(self, float* image, int first_row, int row_step, Rates rates) noexcept nogil:
         """Update the running averages everywhere, and baseline and noise in the chosen rows."""
-        cdef int y, at
+        cdef Visit visit
+        visit.image, visit.first_row, visit.row_step, visit.rates = image, first_row, row_step, &rates
         self.background.field.knots.remember(rates.smoothing)
         self.mean_brightness += rates.smoothing * (self.brightness - self.mean_brightness)
-        for y in range(self.height):
+        self.share(<Task>ActivityGrid.learn_rows, &visit)
+
+    cdef void learn_rows(self, Visit* visit, Part rows) noexcept nogil:
+        cdef Rates rates = visit.rates[0]
+        cdef int y, at
+        for y in range(rows.first, rows.stop):
             at = y * self.stride
-            if y % row_step == first_row:
-                learn_row(self.width, rates, image + y * self.width, self._signal + at, self._baseline + at,
-                          self._precision + at, self._smooth + at, self.age + at, self.lit_for + at)
+            if y % visit.row_step == visit.first_row:
+                learn_row(self.width, rates, visit.image + y * self.width, self._signal + at,
+                          self._baseline + at, self._precision + at, self._smooth + at, self.age + at,
+                          self.lit_for + at)
             smooth_row(self.stride, rates, self._signal + at, self._smooth + at)
 
     cdef void find_detail(self, float centre, float* detail) noexcept nogil:
         """Fill `detail` with the baseline, less its smooth part and its stuck pixels."""
-        cdef float* line = self.line
-        cdef float* known = self.scratch
-        cdef float spread
-        cdef int y, at, n = self.stride
-        self.level.show(VALUE)
-        for y in range(self.height):
-            at = y * n
-            self.level.read(y, line)
-            detail_row(n, centre, 1 / self.unit, self._baseline + at, self.age + at, line, known + at,
-                       detail + at)
-        spread = larger(spread_of(detail, self.height, n, line), 1)
-        for y in range(self.height):
-            pull_row(n, 1, OUTLIER * spread, detail + y * n, known + y * n, line, line + n)
-            self.level.add(y, line)
+        cdef Visit visit
+        cdef int y, n = self.stride
+        visit.image, visit.level = detail, centre
+        self.share(<Task>ActivityGrid.detail_rows, &visit)
+        visit.spread = larger(spread_of(detail, self.height, n, self.lines[0]), 1)
+        self.share(<Task>ActivityGrid.pull_level_rows, &visit)
         self.level.knots.begin()
         self.level.solve(1)
-        for y in range(self.height):
-            self.level.read(y, line)
-            self.bright[y] = level_row(n, SPECK * spread, line, known + y * n, detail + y * n)
+        self.share(<Task>ActivityGrid.level_rows, &visit)
         for y in range(self.height):
             if self.bright[y]:
-                drop_specks(detail, known, self.height, n, y, SPECK * spread)
+                drop_specks(detail, self.scratch, self.height, n, y, SPECK * visit.spread)
         for y in range(self.height):
             if self.bright[y]:
                 clear_missing(n, detail + y * n)
+
+    cdef void detail_rows(self, Visit* visit, Part rows) noexcept nogil:
+        """Leaves in `scratch` which bins are known."""
+        cdef float* line = self.lines[rows.index]
+        cdef int y, at
+        self.level.show(rows, VALUE)
+        for y in range(rows.first, rows.stop):
+            at = y * self.stride
+            self.level.read(rows, y, line)
+            detail_row(self.stride, visit.level, 1 / self.unit, self._baseline + at, self.age + at, line,
+                       self.scratch + at, visit.image + at)
+
+    cdef void pull_level_rows(self, Visit* visit, Part rows) noexcept nogil:
+        cdef float* line = self.lines[rows.index]
+        cdef int y, n = self.stride
+        for y in range(rows.first, rows.stop):
+            pull_row(n, 1, OUTLIER * visit.spread, visit.image + y * n, self.scratch + y * n, line, line + n)
+            self.level.add(rows, y, line)
+        self.level.collect(rows)
+
+    cdef void level_rows(self, Visit* visit, Part rows) noexcept nogil:
+        cdef float* line = self.lines[rows.index]
+        cdef int y, n = self.stride
+        self.level.show(rows, STEP)
+        for y in range(rows.first, rows.stop):
+            self.level.read(rows, y, line)
+            self.bright[y] = level_row(n, SPECK * visit.spread, line, self.scratch + y * n,
+                                       visit.image + y * n)

@@ -41,23 +41,32 @@ cdef class FeatureExtractor:
     cdef bint has_rim
     cdef object rim
     cdef long long count
+    cdef int step
+    cdef Crew crew
 
-    def __init__(self, frame_shape, int step, rim_of):
-        shape = binned_shape(frame_shape, step)
+    def __init__(self, frame_shape, int step, rim_of, Crew crew):
+        shape, self.step, self.crew = binned_shape(frame_shape, step), step, crew
         self.grid, self.scratch, self.rim = planes(1, shape)[0], scratch_for(frame_shape), rim_of(shape, step)
 
     cdef int extract(self, Frame* image, Features features) except -1 nogil:
-        bin_and_despeckle(image, features.step, self.grid, self.scratch)
+        self.crew.share(<Task>FeatureExtractor.bin_rows, <void*>self, image, self.grid.shape[0])
         self.measure_contrast()
         features.energy = 0
         if self.contrast:
             if not self.count:
                 self.learn()
-            quantise(self.grid, CLIP_LEVEL * self.contrast, features.fine, self.scratch)
+            self.crew.share(<Task>FeatureExtractor.quantise_rows, <void*>self, <void*>features,
+                            self.grid.shape[0])
             if self.has_rim:
                 mask(features.fine, self.clear)
             features.energy = energy(features.fine)
         return 0
+
+    cdef void bin_rows(self, Frame* image, Part rows) noexcept nogil:
+        bin_and_despeckle(image, self.step, self.grid, self.scratch, rows)
+
+    cdef void quantise_rows(self, Features features, Part rows) noexcept nogil:
+        quantise(self.grid, CLIP_LEVEL * self.contrast, features.fine, self.scratch, rows)
 
     cdef int learn(self) except -1 nogil:
         """Now and then, look for a rim in the last image, which must not have been blank."""

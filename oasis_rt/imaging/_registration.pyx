@@ -11,6 +11,8 @@ from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t
 from libc.stdlib cimport abs as int_abs
 from libc.string cimport memset, strlen
 
+from oasis_rt._crew cimport MOST_PARTS, Crew, Part, Task
+
 import numpy as np
 
 from oasis_rt._planes import planes

@@ -197,15 +197,15 @@ cdef void resample_segments(Resampler* r, Py_ssize_t y, float* out) noexcept nog
 
 
 cdef void resample(Frame frame, Py_ssize_t binning, Field field, double unit, float[:, ::1] image,
-                   float[:, ::1] scratch) noexcept nogil:
-    cdef Resampler r = moved(frame, binning, field, unit, &scratch[0, 0])
+                   float[:, ::1] scratch, Part rows) noexcept nogil:
+    cdef Resampler r = moved(frame, binning, field, unit, &scratch[2 * rows.index, 0])
     cdef Py_ssize_t y
-    for y in range(image.shape[0]):
+    for y in range(rows.first, rows.stop):
         resample_row(&r, y, &image[y, 0])
 
 
 def resampled(frame, int binning, const double[:, :, ::1] shifts):
     image = np.empty(binned_shape(frame.shape, binning), np.float32)
     cdef Field field = Field(<const Offset*>&shifts[0, 0, 0], shifts.shape[0], shifts.shape[1])
-    resample(frame_of(frame), binning, field, 1, image, scratch_for(frame.shape))
+    resample(frame_of(frame), binning, field, 1, image, scratch_for(frame.shape), Part(0, 0, len(image)))
     return image

@@ -107,7 +107,7 @@ cdef class Scene:
         cdef int step
         cdef bint is_last
         sources.begin(self.grid.view(min(1 + self.age // FIRST_FRAMES, <int>CALIBRATION_FRAMES)))
-        if spread_of(residual, self.grid.height, self.grid.stride, self.grid.line) > LEAP:
+        if spread_of(residual, self.grid.height, self.grid.stride, self.grid.lines[0]) > LEAP:
             self.solve_background(residual, 1)  # sources that took a flash would be slow to part with it
             self.grid.take_step(residual, NULL)
         sources.catch_up()
@@ -147,7 +147,7 @@ cdef class Scene:
     cdef bint is_saturated(self, float* image) noexcept nogil:
         """Most of it has one value, the highest. A flash and a loss of gain would fit that perfectly."""
         cdef int n = self.grid.width, rows = (self.grid.height - 1) // self.sample_step + 1, y, x, count = 0
-        cdef float* tops = self.grid.line
+        cdef float* tops = self.grid.lines[0]
         cdef float top = -INFINITY
         for x in range(n):
             tops[x] = top

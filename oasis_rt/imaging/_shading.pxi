@@ -26,10 +26,11 @@ cdef class Shading:
     cdef int binning
     cdef double cell_bins, dark, range, explained
     cdef long long n_frames
+    cdef Crew crew
 
-    def __init__(self, image, frame_shape, int binning, double cell_diameter, double frame_rate):
-        self.image, self.binning, self.cell_bins = image, binning, cell_diameter / binning
-        self.unregistered = RunningMean(frame_shape, frame_rate / SHADING_STRIDE, binning)
+    def __init__(self, image, frame_shape, int binning, double cell_diameter, double frame_rate, Crew crew):
+        self.image, self.binning, self.cell_bins, self.crew = image, binning, cell_diameter / binning, crew
+        self.unregistered = RunningMean(frame_shape, frame_rate / SHADING_STRIDE, crew, binning)
         outline, self.shade, self.uncorrected = planes(3, image.shape)
         self.outline, self.outline_frame = outline, frame_of(outline)
         self.statistics = np.zeros((N_STATISTICS, *image.shape), np.float32)
@@ -57,23 +58,28 @@ cdef class Shading:
         return self.explained > WORTHWHILE
 
     cdef void draw(self, Source source) noexcept nogil:
-        if not self.matters():
-            resample(source.frame, self.binning, source.field, 1, self.image, self.scratch)
-            return
-        resample(source.frame, self.binning, source.field, 1, self.uncorrected, self.scratch)
-        self.cast_shade(source.field)
-        unshade(self.uncorrected, self.shade, self.statistics, self.dark, FLOOR * self.range, LARGEST_GAIN,
-                self.image)
+        self.crew.share(<Task>Shading.draw_rows, <void*>self, <void*>source, self.image.shape[0])
+        if self.matters():
+            unshade(self.uncorrected, self.shade, self.statistics, self.dark, FLOOR * self.range,
+                    LARGEST_GAIN, self.image)
+
+    cdef void draw_rows(self, Source source, Part rows) noexcept nogil:
+        if self.matters():
+            resample(source.frame, self.binning, source.field, 1, self.uncorrected, self.scratch, rows)
+            self.cast_shade(&source.field, rows)
+        else:
+            resample(source.frame, self.binning, source.field, 1, self.image, self.scratch, rows)
 
     cdef void regress(self, Field field) noexcept nogil:
         cdef float* seen = &self.uncorrected[0, 0] if self.matters() else &self.image[0, 0]
         if not self.matters():
-            self.cast_shade(field)
+            self.crew.share(<Task>Shading.cast_shade, <void*>self, &field, self.image.shape[0])
         cdef double now = learn_shading(seen, &self.shade[0, 0], 1 / self.range,
                                         MEMORY_SAMPLES, self.statistics)
         self.explained += (now - self.explained) / RECENT_SAMPLES
 
-    cdef void cast_shade(self, Field field) noexcept nogil:
+    cdef void cast_shade(self, Field* field, Part rows) noexcept nogil:
         """How much brighter the outline is where each bin now lies than at the bin's own place."""
-        resample(self.outline_frame, 1, field, 1.0 / self.binning, self.shade, self.scratch)
-        add_values(self.shade.shape[0] * self.shade.shape[1], &self.shade[0, 0], &self.outline[0, 0], -1)
+        resample(self.outline_frame, 1, field[0], 1.0 / self.binning, self.shade, self.scratch, rows)
+        add_values((rows.stop - rows.first) * self.shade.shape[1], &self.shade[rows.first, 0],
+                   &self.outline[rows.first, 0], -1)

@@ -10,6 +10,12 @@ cdef enum:
     REFRESH_FRAMES = 8
 
 
+cdef struct Moved:  # an image, and the shifts that register it
+    Frame frame
+    Field field
+    double unit  # its pixels in one unit of the field
+
+
 cdef class RunningMean:
     """A running mean of shifted images. Once it is clean, each frame adds only some interleaved rows."""
 
@@ -18,8 +24,10 @@ cdef class RunningMean:
     cdef float[:, ::1] means, counts, scratch
     cdef int binning, last_stride
     cdef float memory
+    cdef Crew crew
 
-    def __init__(self, shape, double frame_rate, int binning=1):
+    def __init__(self, shape, double frame_rate, Crew crew, int binning=1):
+        self.crew = crew
         self.pixels, self.counts = planes(2, binned_shape(shape, binning))
         self.pixels[:] = np.nan
         self.means, self.scratch, self.binning = self.pixels, scratch_for(shape), binning
@@ -31,17 +39,23 @@ cdef class RunningMean:
             self.add(source.frame, source.field, 1)
 
     cdef void add(self, Frame frame, Field field, double unit) noexcept nogil:
-        cdef Resampler r = moved(frame, self.binning, field, unit, &self.scratch[0, 0])
+        cdef Moved image = Moved(frame, field, unit)
+        self.crew.share(<Task>RunningMean.add_rows, <void*>self, &image, self.means.shape[0])
+        self.n_frames += 1
+
+    cdef void add_rows(self, Moved* image, Part rows) noexcept nogil:
+        cdef float* line = &self.scratch[2 * rows.index + 1, 0]
+        cdef Resampler r = moved(image.frame, self.binning, image.field, image.unit,
+                                 &self.scratch[2 * rows.index, 0])
         cdef Py_ssize_t stride = min(1 + self.n_frames // TAPER_FRAMES, self.last_stride)
-        cdef Py_ssize_t y = self.n_frames % stride, height = self.means.shape[0], width = self.means.shape[1]
+        cdef Py_ssize_t y = rows.first + self.n_frames % stride, width = self.means.shape[1]
         r.rows_ahead = stride
-        while y < height:
+        while y < rows.stop:
             prefetch_bytes(&self.means[y, 0], width * sizeof(float))
             prefetch_bytes(&self.counts[y, 0], width * sizeof(float))
-            resample_row(&r, y, &self.scratch[1, 0])
-            fold_row(width, self.memory, &self.scratch[1, 0], &self.means[y, 0], &self.counts[y, 0])
+            resample_row(&r, y, line)
+            fold_row(width, self.memory, line, &self.means[y, 0], &self.counts[y, 0])
             y += stride
-        self.n_frames += 1
 
 
 cdef void fold_row(Py_ssize_t n, float memory, Row row, Row mean, Row counts) noexcept nogil:
@@ -70,8 +84,9 @@ cdef class Template:
     cdef double anchor_frames
     cdef bint anchored
 
-    def __init__(self, shape, int step, double frame_rate, Features stored):
-        self.features, self.mean = Features(shape, step), RunningMean(binned_shape(shape, step), frame_rate)
+    def __init__(self, shape, int step, double frame_rate, Features stored, Crew crew):
+        self.features = Features(shape, step)
+        self.mean = RunningMean(binned_shape(shape, step), frame_rate, crew)
         self.anchor, self.anchor_frames = np.zeros_like(self.features.fine), ANCHOR_SECONDS * frame_rate
         if stored is not None:
             settle(np.array(stored.fine, np.float32), self.anchor, self.mean.scratch)

@@ -18,18 +18,18 @@ cdef class Tracker:
     cdef Search jump_search, range_search
     cdef Recognition recognition
 
-    def __init__(self, shape, double diameter, double frame_rate, Source stored, rim_of):
+    def __init__(self, shape, double diameter, double frame_rate, Source stored, rim_of, Crew crew):
         cdef int step = matching_step(shape, diameter)
         cdef Features landmarks = None
         if stored is not None:
             landmarks = Features(shape, step)
-            FeatureExtractor(shape, step, rim_of).extract(&stored.frame, landmarks)
-        self.template, self.history = Template(shape, step, frame_rate, landmarks), MatchHistory()
+            FeatureExtractor(shape, step, rim_of, crew).extract(&stored.frame, landmarks)
+        self.template, self.history = Template(shape, step, frame_rate, landmarks, crew), MatchHistory()
         self.is_stored = self.awaits_stored_field = self.history.proven = self.template.anchored
-        self.extractor, self.steady = FeatureExtractor(shape, step, rim_of), SteadyShift()
+        self.extractor, self.steady = FeatureExtractor(shape, step, rim_of, crew), SteadyShift()
         self.frame, self.previous = Features(shape, step), Features(shape, step)
         self.match = self.with_previous = NO_MATCH
-        self.warp, self.limits = Warp(self.frame), Offset(RANGE * shape[0], RANGE * shape[1])
+        self.warp, self.limits = Warp(self.frame, crew), Offset(RANGE * shape[0], RANGE * shape[1])
         self.jump_search = Search(self.frame, reach=JUMP, effort=80)
         self.range_search = Search(self.frame, reach=RANGE, effort=80)
         if self.is_stored:

@@ -28,7 +28,7 @@ cdef class Warp:
     cdef Offset fields[FITS_PER_FRAME][MAX_STRIPS * MAX_SEGMENTS]  # a match's bends point to one
     cdef double[:, :, ::1] scores
 
-    def __init__(self, Features like):
+    def __init__(self, Features like, Crew crew):
         height, width = like.fine.shape[0], like.fine.shape[1]
         self.strips = min(height // SMALLEST_BLOCK[0], MAX_STRIPS)
         self.segments = min(width // SMALLEST_BLOCK[1], MAX_SEGMENTS)
@@ -37,8 +37,8 @@ cdef class Warp:
         modes = [(i, j) for i, j in np.ndindex(len(down), len(across)) if not j or i + j < len(across)]
         sizes = np.array([1.0 / (i + j) ** 2 if i + j else np.inf for i, j in reversed(modes)])
         rows, columns = np.array(modes[::-1], np.int32).T.copy()
-        buffers = np.empty((height // self.strips + 1, width), np.float32), np.empty(width, np.float32)
-        self.fit = WarpFit(down[rows], across, columns, sizes, np.array(SCALES), *buffers)
+        strips = np.empty((crew.n_parts, height // self.strips + 2, width), np.float32)
+        self.fit = WarpFit(down[rows], across, columns, sizes, np.array(SCALES), strips, crew)
         self.scores = np.empty((self.strips, 2 * PATH_RADIUS + 1, 2 * PATH_RADIUS + 1))
         self.bending = Bending()
 

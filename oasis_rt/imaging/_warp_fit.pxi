@@ -51,9 +51,11 @@ cdef class WarpFit:
     cdef const int32_t[::1] profile  # of each mode; the last mode is the constant
     cdef const double[::1] sizes  # of each mode in the prior
     cdef const double[::1] scales  # of the prior, rising; the first stands for none
-    cdef float[:, ::1] moved  # a strip of the frame's features
-    cdef float[::1] line
+    cdef float[:, :, ::1] moved  # for each part: a spare line, then a strip of the frame's features
+    cdef const int16_t* template
+    cdef Crew crew
     cdef int strips, segments, n
+    cdef double sums[MAX_STRIPS][MAX_SEGMENTS][N_SUMS]
     cdef Block blocks[MAX_STRIPS][MAX_SEGMENTS]
     # Upper triangles, with the right-hand side in column n. Unknown 2 m + axis belongs to mode m.
     cdef double system[MAX_UNKNOWNS][MAX_UNKNOWNS + 1]
@@ -65,28 +67,28 @@ cdef class WarpFit:
     cdef double change  # the last step, in pixels rms
     cdef Offset shift, error  # the mean of the field
 
-    def __init__(self, down, across, profile, sizes, scales, moved, line):
+    def __init__(self, down, across, profile, sizes, scales, moved, Crew crew):
         self.down, self.across, self.profile, self.sizes, self.scales = down, across, profile, sizes, scales
-        self.moved, self.line = moved, line
+        self.moved, self.crew = moved, crew
         self.strips, self.segments, self.n = down.shape[1], across.shape[1], 2 * len(down)
 
     cdef bint improve(self, const int16_t* template, Frame frame, int step, Offset* field) noexcept nogil:
         """Take one step from `field`, in place. False if too little of the frame matches."""
-        cdef Field so_far = Field(field, self.strips, self.segments)
-        cdef Resampler r = moved(frame, 1, so_far, 1.0 / step, &self.line[0])
-        self.measure(template, &r)
+        cdef Moved image = Moved(frame, Field(field, self.strips, self.segments), 1.0 / step)
+        self.template = template
+        self.crew.share(<Task>WarpFit.sum_strips, <void*>self, &image, self.strips)
+        self.measure(field, image.unit)
         self.assemble()
         return self.choose(field)
 
-    cdef void measure(self, const int16_t* template, Resampler* r) noexcept nogil:
-        cdef double sums[MAX_SEGMENTS][N_SUMS]
+    cdef void measure(self, const Offset* field, double unit) noexcept nogil:
+        cdef double (*sums)[N_SUMS]
         cdef double whole[N_SUMS]
         cdef double match, energy, gain, squares = 1
         cdef int strip, segment, k
         memset(whole, 0, sizeof(whole))
         for strip in range(self.strips):
-            self.sum_strip(template, r, strip, sums)
-            match = energy = 0
+            sums, match, energy = self.sums[strip], 0, 0
             for segment in range(self.segments):
                 match, energy = match + sums[segment][<int>TF], energy + sums[segment][<int>TT]
                 squares += sums[segment][<int>TF] ** 2
@@ -95,13 +97,19 @@ cdef class WarpFit:
             gain = max(match, 0) / max(energy, 1)
             for segment in range(self.segments):
                 self.blocks[strip][segment] = block_of(
-                    sums[segment], gain, r.unit, r.field[strip * r.segments + segment]
+                    sums[segment], gain, unit, field[strip * self.segments + segment]
                 )
         self.correlation = max(whole[<int>TF], 0) / sqrt(max(whole[<int>TT] * whole[<int>FF], 1))
         self.overlap, self.witnesses = whole[<int>COUNT], whole[<int>TF] ** 2 / squares
 
+    cdef void sum_strips(self, Moved* image, Part strips) noexcept nogil:
+        cdef Resampler r = moved(image.frame, 1, image.field, image.unit, &self.moved[strips.index, 0, 0])
+        cdef int strip
+        for strip in range(strips.first, strips.stop):
+            self.sum_strip(&r, strip, &self.moved[strips.index, 1, 0], self.sums[strip])
+
     cdef void sum_strip(
-        self, const int16_t* template, Resampler* r, int strip, double[MAX_SEGMENTS][N_SUMS] sums
+        self, Resampler* r, int strip, float* rows, double[MAX_SEGMENTS][N_SUMS] sums
     ) noexcept nogil:
         cdef int height = r.frame.height, width = r.frame.width, edge = MARGIN + 1, left = edge, n, y, x, k
         cdef int top = max(part_start(strip, self.strips, height), edge)
@@ -110,13 +118,14 @@ cdef class WarpFit:
         cdef float columns[N_SUMS][CHUNK]
         memset(sums, 0, self.segments * sizeof(sums[0]))
         for y in range(top, bottom):
-            resample_row(r, y, &self.moved[y - top, 0])
+            resample_row(r, y, rows + (y - top) * width)
         while left < width - edge:
             n = min(width - edge - left, <int>CHUNK)
             for k in range(N_SUMS):
                 memset(columns[k], 0, n * sizeof(float))
             for y in range(top, bottom):
-                add_moments(template + y * width + left, width, &self.moved[y - top, left], n, columns)
+                add_moments(self.template + y * width + left, width, rows + (y - top) * width + left, n,
+                            columns)
             for x in range(n):
                 if left + x == stop:
                     segment += 1

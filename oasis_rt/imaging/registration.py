@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
+from oasis_rt._crew import Crew
 from oasis_rt._planes import planes
 from oasis_rt.imaging._opening import Brightening, shows_only_the_sensor
 from oasis_rt.imaging._registration import RunningMean, Shading, Source, Tracker, binned_shape
@@ -89,6 +90,7 @@ class Registration:
         binning: int = 1,
         enabled: bool = True,
         template: ArrayLike | None = None,
+        crew: Crew | None = None,
     ) -> None:
         if len(frame_shape) != 2:
             raise ValueError(f"frame_shape must be (rows, columns), not {frame_shape}")
@@ -101,7 +103,7 @@ class Registration:
         self._diameter = _checks.positive("cell_diameter", cell_diameter)
         stored = None if template is None else check_frame(template, self.frame_shape, name="template")
         self._enabled = enabled and min(self.frame_shape) >= SMALLEST_GRID
-        self._source = Source(rows)
+        self._source, self._crew = Source(rows), crew or Crew()
         if stored is not None:
             self._source.take(stored)
         self._start(None if stored is None else self._source)
@@ -154,12 +156,12 @@ class Registration:
 
     def _start(self, stored: Source | None) -> None:
         shape, rate, diameter = self.frame_shape, self._frame_rate, self._diameter
-        self._mean = RunningMean(shape, rate)
-        self._shading = Shading(self.image, shape, self.binning, diameter, rate)
+        self._mean = RunningMean(shape, rate, self._crew)
+        self._shading = Shading(self.image, shape, self.binning, diameter, rate, self._crew)
         self._tracker = None
         if self._enabled:
             self._tracker = Tracker(
-                shape, diameter, rate, stored, lambda grid, step: Rim(grid, diameter / step)
+                shape, diameter, rate, stored, lambda grid, step: Rim(grid, diameter / step), self._crew
             )
 
     def _track(self, tracker: Tracker) -> Alignment:

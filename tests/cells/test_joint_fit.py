@@ -28,7 +28,7 @@ def joint_fit(image, cells):
     grid.baseline[:], grid.unit = 0, 1
     for slot, cell in enumerate(cells):
         footprints.put(slot, cell, np.zeros_like(cell), 0, 0)
-    demixer = Demixer(footprints, blob_width=1, margin=DIAMETER, max_patches=0, threads=1, cells_dim=True)
+    demixer = Demixer(footprints, blob_width=1, margin=DIAMETER, max_patches=0, cells_dim=True)
     demixer.weigh(penalty=3, relaxed_penalty=1, gamma=1, tolerance=0.01)
     footprints.is_cell[:] = True
     grid.measure(image.astype(np.float32), demixer.residual)

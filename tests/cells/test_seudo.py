@@ -32,7 +32,7 @@ def fitted(footprints, image, precision, *, penalty, gamma=0.0, max_patches=16):
     bank = Footprints(SHAPE, len(footprints))
     for slot, footprint in enumerate(footprints):
         bank.put(slot, footprint, np.zeros_like(footprint), 0, 0)
-    demixer = Demixer(bank, blob_width=BLOB_WIDTH, margin=24, max_patches=max_patches, threads=1)
+    demixer = Demixer(bank, blob_width=BLOB_WIDTH, margin=24, max_patches=max_patches)
     demixer.weigh(penalty=penalty, relaxed_penalty=penalty, gamma=gamma, tolerance=0.02)
     demixer.begin(image.reshape(SHAPE).astype(np.float32), precision)
     demixer.refit()

@@ -1,0 +1,19 @@
+cdef enum:
+    MOST_PARTS = 2
+
+cdef struct Part:  # of a range, such as an image's rows
+    int index, first, stop
+
+# A method of `owner`, cast to this. Two parts may run at once, so each writes only to what is its own.
+ctypedef void (*Task)(void* owner, void* details, Part part) noexcept nogil
+
+cdef struct Desk
+
+
+cdef class Crew:
+    cdef readonly int n_parts
+    cdef Desk* desk
+    cdef double rest, rests_until  # seconds
+
+    cdef void share(self, Task task, void* owner, void* details, int count) noexcept nogil
+    cdef void bench(self) noexcept nogil
