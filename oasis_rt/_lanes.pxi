@@ -1,8 +1,9 @@
 # Arithmetic on rows of float32, shared by the kernels. Sums are kept lane by lane, so that they
 # vectorise without reordering, and every build rounds alike.
 
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.string cimport memcpy
+
+include "_buffers.pxi"
 
 cdef enum:
     LANES = 8
@@ -34,6 +35,11 @@ cdef extern from *:
     static inline void scale_where_seen(float* __restrict out, const float* __restrict image, float scale) {
         EACH_LANE out[j] *= image[j] == image[j] ? scale : 0.0f;
     }
+    static inline void add_where_seen(float* __restrict sums, float* __restrict seen,
+                                      const float* __restrict weights, const float* __restrict image) {
+        EACH_LANE sums[j] += weights[j] * (image[j] == image[j] ? image[j] : 0.0f);
+        EACH_LANE seen[j] += weights[j] * (image[j] == image[j] ? 1.0f : 0.0f);
+    }
     static inline float total(const float* lanes) {
     #if defined(__GNUC__)  /* the same sum, which the compiler does not find by itself */
         typedef float four __attribute__((vector_size(16), aligned(4), may_alias));
@@ -55,6 +61,7 @@ cdef extern from *:
     void multiply(float* out, float* a, float* b) noexcept nogil
     void blend_lanes(float* out, float* rows, int gap, float* scales) noexcept nogil
     void scale_where_seen(float* out, float* image, float scale) noexcept nogil
+    void add_where_seen(float* sums, float* seen, float* weights, float* image) noexcept nogil
 
 
 cdef inline int padded(int n) noexcept nogil:
@@ -120,16 +127,6 @@ cdef inline float or_zero(float value) noexcept nogil:
 
 cdef inline double clamp(double value, double one_end, double other_end) noexcept nogil:
     return min(max(value, min(one_end, other_end)), max(one_end, other_end))
-
-
-cdef inline void* data_of(array, Py_ssize_t item_size=0) except NULL:
-    """Valid while the caller holds the array. Its type is not checked, which a memoryview takes long over."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
-    PyBuffer_Release(&view)
-    if item_size and view.itemsize != item_size:  # NumPy 1 and 2 widen a result by different rules
-        raise TypeError("a kernel was given an array of another precision than it takes")
-    return view.buf
 
 
 cdef inline float* start_of(array) except NULL:

@@ -40,7 +40,7 @@ class Stages:
     ) -> None:
         rate = settings.frame_rate
         self.binning = Binning(frame_shape, bin_size or bin_size_for(settings.cell_diameter))
-        crew = Crew(frame_shape[0] * frame_shape[1] // self.binning.size**2, settings.threads)
+        self.crew = crew = Crew(frame_shape[0] * frame_shape[1] // self.binning.size**2, settings.threads)
         self.registration = Registration(
             frame_shape,
             frame_rate=rate,
@@ -76,9 +76,7 @@ class Stages:
         return "ok"
 
     def candidates(self) -> tuple[Candidate, ...]:
-        if self.discovery is None:
-            return ()
-        return tuple(self.discovery.looks.lit_candidates(Candidate, self.binning.size))
+        return self.discovery.looks.lit_candidates(Candidate, self.binning.size) if self.discovery else ()
 
     def is_landmark(self, mean_image: NDArray[np.float32] | None) -> bool:
         """Whether frames match their mean, and half of its detail is there at rest too."""

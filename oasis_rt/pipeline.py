@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
 from oasis_rt._checks import Polarity
+from oasis_rt._crew import Crew
 from oasis_rt._front import Diameter, Front, Image, OuterCells, checked_optics
 from oasis_rt._gauges import Gauges
 from oasis_rt._stages import Settings, Stages
@@ -96,6 +97,7 @@ class Pipeline:
             0, frame_rate=frame_rate, false_triggers_per_minute=false_triggers_per_minute, **self._inference
         )
         self._slowness = Slowness.of(given_times(indicator, decay_time, rise_time))
+        self._lag = self._detector.lag
         self._stages: Stages | None = None
         self._prepared: Stages | None = None  # they become `_stages` with the first frame
         self._front: Front
@@ -131,7 +133,7 @@ class Pipeline:
     @property
     def lag(self) -> int:
         """Frames by which a result's `deconvolved` is late."""
-        return self._detector.lag
+        return self._lag
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -202,9 +204,10 @@ class Pipeline:
 
     def _analyse(self, frame: ArrayLike) -> FrameResult:
         """Register, fit and infer spikes: the half of `process` that a trigger waits for."""
-        frame = self._frame = check_frame(frame, self.frame_shape)
-        stages = self._stages or self._begin(frame.shape)
-        self._alignment = stages.registration.align(self._front.frame_in(frame))
+        stages = self._stages
+        frame = self._frame = check_frame(frame, stages and self._front.frame_shape)
+        stages = stages or self._begin(frame.shape)
+        self._alignment = stages.registration.take(self._front.frame_in(frame))
         return self._report(stages.demix() if self._alignment.ok else "unregistered")
 
     def _learn(self, result: FrameResult) -> None:
@@ -259,35 +262,35 @@ class Pipeline:
         ]
 
     def _report(self, status: FrameStatus) -> FrameResult:
-        stages = self._stages
+        stages, (shift, quality, _), index = self._stages, self._alignment, self._n_frames
         changes = () if stages is None else stages.population.take_changes()
         if stages is not None and changes:
             changes = self._follow(stages, changes)
         if stages is not None and status == "ok":
-            fluorescence, ready = stages.sources.traces(self._slots), stages.activity.ready
-            focus = stages.activity.focus
+            fluorescence, focus = stages.sources.traces(self._slots), stages.activity.focus
         else:
-            fluorescence, ready, focus = np.full(self._ids.size, np.nan), False, float("nan")
-        detection = self._detector.step(fluorescence if ready else np.full(self._ids.size, np.nan))
-        if stages is not None and ready:
-            stages.sources.confirm(detection.fired, self._slots, self._n_frames)
-        shift = self._alignment.shift
-        candidates = stages.candidates() if stages is not None and ready else ()
+            fluorescence, focus = np.full(self._ids.size, np.nan), float("nan")
+        if stages is not None and status == "ok" and stages.activity.ready:
+            fired, sizes = self._detector._step(fluorescence, stages.crew)
+            stages.sources.confirm(fired, self._slots, index)
+            candidates = stages.candidates()
+        else:
+            (fired, sizes), candidates = self._detector._step(np.full(self._ids.size, np.nan), Crew()), ()
         if stages is not None and (front := self._front).is_stretched:
             shift = front.shift_out(shift)
             candidates = tuple(Candidate(front.position_out(c.centre), c.activity) for c in candidates)
         self._n_frames += 1
         return FrameResult(
-            index=self._n_frames - 1,
+            index=index,
             status=status,
             cell_ids=self._ids,
             fluorescence=fluorescence,
-            spikes=detection.spikes,
-            fired=detection.fired,
-            deconvolved=detection.deconvolved,
-            lag=self._detector.lag,
+            spikes=sizes[0],
+            fired=fired,
+            deconvolved=sizes[3],
+            lag=self._lag,
             shift=shift,
-            registration_quality=float("nan") if status == "skipped" else self._alignment.quality,
+            registration_quality=float("nan") if status == "skipped" else quality,
             focus=focus,
             changes=changes,
             candidates=candidates,
@@ -298,12 +301,12 @@ class Pipeline:
         """Take the population's cells, which keep their order. Return the changes in the user's pixels."""
         ids, self._slots = stages.population.roster()
         n_kept = self._ids.size
-        if not np.array_equal(ids[:n_kept], self._ids):
+        if n_kept and (ids.size < n_kept or ids[n_kept - 1] != self._ids[-1]):
             gone = np.flatnonzero(np.isin(self._ids, ids, invert=True))
             self._detector.remove(gone)
             n_kept -= gone.size
         are_given = not stages.activity.ready  # and so not yet seen to fire, unlike cells that were found
-        self._detector.add(ids.size - n_kept, baseline=0.0, noise=1.0, silent=are_given)
+        self._detector._add(ids.size - n_kept, level=0.0, unit=1.0, silent=are_given)
         ids.flags.writeable = False
         self._ids = ids
         self._gauges.follow(self._slots)

@@ -50,10 +50,11 @@ cdef class SourceFit(Sources):
         cdef float* levels = start_of(baseline)
         cdef Py_ssize_t i, n = len(slots)
         cdef Resting resting
+        cdef Footprints footprints = self.seudo.footprints
         for i in range(n):
-            if self.seudo.scene.footprints[slot[i]].support.height:
-                resting = resting_light(&self.seudo.scene.footprints[slot[i]], levels,
-                                        self.backdrop.precision_bins, self.seudo.footprints.width)
+            if footprints.slots[slot[i]].support.height:
+                resting = resting_light(&footprints.slots[slot[i]], levels, self.backdrop.precision_bins,
+                                        footprints.width, footprints._places[slot[i]].mass)
                 out[i], out[n + i] = resting.level, resting.unit * self.seudo.noise
         return result
 

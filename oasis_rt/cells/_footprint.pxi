@@ -157,17 +157,21 @@ cdef struct Resting:  # in the units of the image
     double unit  # the change in that for an amplitude of 1
 
 
-cdef Resting resting_light(Footprint* f, float* baseline, float* precision, int stride) noexcept nogil:
-    cdef double light = 0, seen = 0, mass = 0, power = 0, weight
-    cdef int y, x, at
-    for y in range(f.support.top, f.support.top + f.support.height):
-        for x in range(f.support.left, f.support.left + f.support.width):
-            weight, at = f.weights[(y - f.box.top) * f.box.width + x - f.box.left], y * stride + x
-            if baseline[at] == baseline[at]:
-                light, seen = light + weight * baseline[at], seen + weight
-            mass, power = mass + weight, power + (weight * precision[at]) ** 2
+cdef Resting resting_light(Footprint* f, float* baseline, float* precision, int stride,
+                           float mass) noexcept nogil:
+    cdef float sums[4][LANES]  # of light, of weights that are seen, of squared whitened weights; and spare
+    cdef float* weights = f.weights
+    cdef int y, i, at
+    memset(sums, 0, sizeof(sums))
+    for y in range(f.box.top, f.box.top + f.box.height):
+        for i in range(f.box.width // LANES):
+            at = y * stride + f.box.left + i * LANES
+            add_where_seen(sums[0], sums[1], weights, baseline + at)
+            multiply(sums[3], weights, precision + at)
+            add_products(sums[2], sums[3], sums[3])
+            weights += LANES
     # An amplitude of 1 is the weights, which have unit norm, over the norm that they have when whitened.
-    return Resting(light / seen, 1 / (mass * sqrt(power)))
+    return Resting(total(sums[0]) / total(sums[1]), 1 / (mass * sqrtf(total(sums[2]))))
 
 
 cdef float inner_product(Footprint* a, Footprint* b) noexcept nogil:

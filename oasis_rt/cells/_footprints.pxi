@@ -17,6 +17,7 @@ cdef class Footprints:
     cdef readonly object is_cell
     cdef unsigned char* _is_cell
     cdef Place* _places
+    cdef Box* supports  # a copy of each slot's, side by side for searches
     cdef Footprint* slots
     cdef float* whitened_shelves
     cdef float* weight_shelves
@@ -30,9 +31,10 @@ cdef class Footprints:
         if self.width % LANES:
             raise ValueError(f"the grid's width must be a multiple of {LANES}, not {self.width}")
         self.capacity, self.is_cell, self.lights = capacity, np.zeros(capacity, bool), [None] * capacity
-        self.memory = planes(3, (capacity, SHELF)) + planes(1, (capacity, sizeof(Place)), np.uint8)
+        self.memory = planes(3, (capacity, SHELF)) + planes(2, (capacity, sizeof(Box)), np.uint8)
         self.whitened_shelves, self.weight_shelves = start_of(self.memory[0]), start_of(self.memory[1])
         self.link_shelves, self._places = <Link*>data_of(self.memory[2]), <Place*>data_of(self.memory[3])
+        self.supports = <Box*>data_of(self.memory[4])
         self._is_cell = <unsigned char*>data_of(self.is_cell)
         self.slots = <Footprint*>checked(PyMem_RawCalloc(capacity, sizeof(Footprint)))
 
@@ -41,7 +43,7 @@ cdef class Footprints:
             free_memory(&self.slots[slot])
         PyMem_RawFree(self.slots)
 
-    def put(self, int slot, weights, light, int top, int left):
+    def put(self, int slot, weights, light, int top, int left, centre=(0, 0)):
         cdef Footprint* f = &self.slots[slot]
         cdef Box window = Box(top, left, weights.shape[0], weights.shape[1])
         cdef float* values = start_of(weights)
@@ -59,9 +61,9 @@ cdef class Footprints:
                     (y - top) * window.width + x - left
                 ]
                 mass += values[(y - top) * window.width + x - left]
-        self._places[slot].mass = mass
+        self.supports[slot], self._places[slot] = support, Place(centre[0], centre[1], mass)
         for other in range(self.n_slots):
-            if touch(support, self.slots[other].support) and other != slot:
+            if touch(support, self.supports[other]) and other != slot:
                 link(f, other)
                 link(&self.slots[other], slot)
 
@@ -79,9 +81,6 @@ cdef class Footprints:
             memset(f.whitened, 0, SHELF * sizeof(float))
             memset(f.weights, 0, SHELF * sizeof(float))
 
-    def place(self, int slot, float row, float column):
-        self._places[slot].row, self._places[slot].column = row, column
-
     cpdef clear(self, int slot):
         cdef Footprint* f = &self.slots[slot]
         cdef int i
@@ -89,12 +88,12 @@ cdef class Footprints:
             unlink_from(&self.slots[f.links[i].slot], slot)
         free_memory(f)
         memset(f, 0, sizeof(Footprint))
-        self.lights[slot] = None
+        self.supports[slot], self.lights[slot] = f.support, None
 
     cpdef list touching(self, int top, int left, int height, int width):
         cdef Box box = Box(top, left, height, width)
         cdef int slot
-        return [slot for slot in range(self.n_slots) if touch(box, self.slots[slot].support)]
+        return [slot for slot in range(self.n_slots) if touch(box, self.supports[slot])]
 
     def beside(self, int slot):
         cdef Box own = self.slots[slot].support

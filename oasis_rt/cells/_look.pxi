@@ -111,11 +111,17 @@ cdef class Looks:
             if self.is_lit_candidate(slot):
                 self.ledger.record_prediction(slot, self.live._traces[slot] / self.live.noise)
 
-    def lit_candidates(self, make, double bin_size):
-        cdef Place* places = self.footprints._places
+    def lit_candidates(self, type kind, double bin_size):
+        """`kind` is a frozen dataclass, whose own constructor would take longer than all the rest."""
+        cdef Place* place
+        cdef list candidates = []
+        cdef object new = kind.__new__
         cdef int slot
-        return [
-            make(((places[slot].row + 0.5) * bin_size - 0.5, (places[slot].column + 0.5) * bin_size - 0.5),
-                 self.live._traces[slot] / self.live.noise)
-            for slot in range(self.footprints.n_slots) if self.is_lit_candidate(slot)
-        ]
+        for slot in range(self.footprints.n_slots):
+            if self.is_lit_candidate(slot):
+                place, candidate = &self.footprints._places[slot], new(kind)
+                centre = (place.row + 0.5) * bin_size - 0.5, (place.column + 0.5) * bin_size - 0.5
+                PyObject_GenericSetAttr(candidate, "centre", centre)
+                PyObject_GenericSetAttr(candidate, "activity", self.live._traces[slot] / self.live.noise)
+                candidates.append(candidate)
+        return tuple(candidates)

@@ -8,7 +8,7 @@ from oasis_rt.cells._overlap import MOSTLY, Overlap, overlap, remainder
 from oasis_rt.cells._seudo import Credit, Ledger
 from oasis_rt.cells.population import Population, Source
 from oasis_rt.cells.profile import Profile
-from oasis_rt.cells.shapes import MOST_ELONGATED, Cutter
+from oasis_rt.cells.shapes import MOST_ELONGATED, Cutter, Shape
 
 GUESS_EVIDENCE = 500.0  # the most that a footprint is worth when it is made by merging or splitting
 ACCEPTED, DISPROVED = 0.5, 0.3  # quality at which a source gains an id, and loses it
@@ -67,18 +67,20 @@ class Reviewer:
         old, evidence = source.profile, self._ledger.evidence[source.slot]
         light = Profile(source.light, old.window)
         profile = self._cutter.cut(light, evidence, source.shape.centre, scale=1 / evidence)
-        if profile and self._credit.certainty(source.slot) > SURE and self._likeness(profile) < ACCEPTED:
+        shape = profile and self._cutter.measure(profile)
+        if shape and self._cutter.likeness(shape) < ACCEPTED and self._credit.certainty(source.slot) > SURE:
             core = self._cutter.cut(light, evidence, source.shape.centre, scale=1 / evidence, edge=CORE_EDGE)
-            profile = core if core and self._likeness(core) > CORE_LIKENESS else profile
+            if core and self._likeness(core) > CORE_LIKENESS:
+                profile, shape = core, None
         if source.cell is not None and (profile is None or not self._may_become(source, profile)):
-            profile = old
+            profile, shape = old, None
             source.light[:] = evidence * old.values
         if profile is None:
             return False
         if evidence > (MOST_EVIDENCE if source.cell else CANDIDATE_EVIDENCE):
             self._ledger.evidence[source.slot] /= 2
             source.light /= 2
-        self._reshape(source, profile)
+        self._reshape(source, profile, shape)
         return True
 
     def _likeness(self, profile: Profile) -> float:
@@ -113,8 +115,8 @@ class Reviewer:
         new, given = self._cutter.measure(profile), self._cutter.measure(source.drawn)
         return self._cutter.likeness(new) > ACCEPTED and new.size > LEAST_KEPT * given.size
 
-    def _reshape(self, source: Source, profile: Profile) -> None:
-        source.profile, source.shape = profile, self._cutter.measure(profile)
+    def _reshape(self, source: Source, profile: Profile, shape: Shape | None = None) -> None:
+        source.profile, source.shape = profile, shape or self._cutter.measure(profile)
         window = self._population.window_around(source.shape.centre)
         off_centre = max(abs(window.top - profile.window.top), abs(window.left - profile.window.left))
         if source.drawn is None and off_centre > 1:

@@ -11,6 +11,7 @@ only where a blob could lower the objective.
 """
 
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
+from cpython.object cimport PyObject_GenericSetAttr
 from libc.math cimport INFINITY, NAN, expm1, fabsf, sqrt, sqrtf
 from libc.stdlib cimport qsort
 from libc.string cimport memset

@@ -83,9 +83,8 @@ class Population:
 
     def install(self, source: Source) -> None:
         """Demix with the source's present profile from now on."""
-        window = source.profile.window
-        self.footprints.put(source.slot, source.profile.values, source.light, window.top, window.left)
-        self.footprints.place(source.slot, *source.shape.centre)
+        top, left, *_ = source.profile.window
+        self.footprints.put(source.slot, source.profile.values, source.light, top, left, source.shape.centre)
         if source.cell is not None:
             self._draw(source, source.cell.id)
 

@@ -120,7 +120,11 @@ class Registration:
     def align(self, frame: ArrayLike) -> Alignment:
         """Overwrite `image` with the registered, binned frame: NaN where out of view or unusable."""
         self._is_unlearnt = False
-        self._source.take(check_frame(frame, self.frame_shape))
+        return self.take(check_frame(frame, self.frame_shape))
+
+    def take(self, frame: NDArray[Any]) -> Alignment:
+        """`align` a frame that `check_frame` has passed."""
+        self._source.take(frame)
         if self._tracker is None:
             self._shading.render(self._source)
             alignment = _UNMEASURED

@@ -78,53 +78,62 @@ cdef void handle_rare_events(DetectorBlock* d, Frame* f, const Model* m, Py_ssiz
         d.earlier[j], d.previous[j] = d.previous[j], y
 
 
-def step_detector(
-    double[:, :, ::1] state,
-    const double[::1] model,
-    const double[::1] values,
-    Py_ssize_t oldest,
-    unsigned char[::1] fired,
-    double[:, ::1] sizes,
-    double[:, :, ::1] work,
-):
+cdef struct Step:
+    double* state
+    Model* model
+    double* values
+    unsigned char* fired
+    double* sizes
+    Boundary* work
+    Py_ssize_t n, n_fields, oldest
+
+
+def step_detector(state, Py_ssize_t n_fields, model, values, Py_ssize_t oldest, fired, sizes, work, Crew crew):
     """Take one sample each. The rows of `sizes` receive spikes, amplitude, calcium and deconvolved.
 
-    OASIS decides the frame in slot `oldest` of its ring. `work` holds a `Boundary` for each slot.
+    OASIS decides the frame in slot `oldest` of its ring. `work` holds a `Boundary` for each part and slot.
     """
-    cdef Py_ssize_t n = values.shape[0], b, first, j
-    cdef Model m = (<const Model*>&model[0])[0]
-    cdef Ring ring = Ring(state.shape[1] - sizeof(DetectorBlock) // sizeof(Lanes), oldest, True)
+    cdef Step step = Step(<double*>data_of(state), <Model*>data_of(model), <double*>data_of(values),
+                          <unsigned char*>data_of(fired), <double*>data_of(sizes), <Boundary*>data_of(work),
+                          len(values), n_fields, oldest)
+    with nogil:
+        crew.share(<Task>step_blocks, &step, NULL, (step.n + LANES - 1) // LANES)
+
+
+cdef void step_blocks(Step* step, void* _, Part blocks) noexcept nogil:
+    cdef Py_ssize_t n = step.n, b, first, j
+    cdef Model m = step.model[0]
+    cdef Ring ring = Ring(step.n_fields - sizeof(DetectorBlock) // sizeof(Lanes), step.oldest, True)
     cdef DetectorBlock* d
     cdef Frame f
-    with nogil:
-        for b in range((n + LANES - 1) // LANES):
-            first, d = b * LANES, <DetectorBlock*>&state[b, 0, 0]
-            for j in range(LANES):
-                f.sample[j] = NAN
-            copy_lanes(f.sample, &values[first], n - first)
-            predict(d, &f, &m)
-            screen(d, &f, &m)
-            correct(&f.quiet, &f)
-            correct(&f.active, &f)
-            correct(&f.spike, &f)
-            count_glitches(d, &f, &m)
-            weigh(&f)
-            decide(d, &f, &m)
-            feed_pools(d, &f, &m, ring)
-            if m.pools_decide:
-                judge_pools(d, &f, &m, ring, <Boundary*>&work[0, 0, 0])
-            answer(d, &f, &m)
-            learn_noise(d, &f, &m)
-            catch_louder_noise(d, &f)
-            learn_decay(d, &f, &m)
-            learn_baseline(d, &f, &m)
-            learn_spikes(d, &f, &m)
-            learn_rise(d, &f, &m)
-            handle_rare_events(d, &f, &m, min(LANES, n - first))
-            deconvolve(d, &f, ring)
-            for j in range(min(LANES, n - first)):
-                fired[first + j] = f.fired[j] != 0
-            copy_lanes(&sizes[0, first], f.spikes, n - first)
-            copy_lanes(&sizes[1, first], f.amplitude, n - first)
-            copy_lanes(&sizes[2, first], f.scaled_calcium, n - first)
-            copy_lanes(&sizes[3, first], f.deconvolved, n - first)
+    for b in range(blocks.first, blocks.stop):
+        first, d = b * LANES, <DetectorBlock*>(step.state + b * step.n_fields * LANES)
+        for j in range(LANES):
+            f.sample[j] = NAN
+        copy_lanes(f.sample, step.values + first, n - first)
+        predict(d, &f, &m)
+        screen(d, &f, &m)
+        correct(&f.quiet, &f)
+        correct(&f.active, &f)
+        correct(&f.spike, &f)
+        count_glitches(d, &f, &m)
+        weigh(&f)
+        decide(d, &f, &m)
+        feed_pools(d, &f, &m, ring)
+        if m.pools_decide:
+            judge_pools(d, &f, &m, ring, step.work + blocks.index * ring.slots)
+        answer(d, &f, &m)
+        learn_noise(d, &f, &m)
+        catch_louder_noise(d, &f)
+        learn_decay(d, &f, &m)
+        learn_baseline(d, &f, &m)
+        learn_spikes(d, &f, &m)
+        learn_rise(d, &f, &m)
+        handle_rare_events(d, &f, &m, min(LANES, n - first))
+        deconvolve(d, &f, ring)
+        for j in range(min(LANES, n - first)):
+            step.fired[first + j] = f.fired[j] != 0
+        copy_lanes(step.sizes + first, f.spikes, n - first)
+        copy_lanes(step.sizes + n + first, f.amplitude, n - first)
+        copy_lanes(step.sizes + 2 * n + first, f.scaled_calcium, n - first)
+        copy_lanes(step.sizes + 3 * n + first, f.deconvolved, n - first)

@@ -40,7 +40,7 @@ class LaneTable:
             blocks = _aligned_zeros((max(needed, len(self.blocks) * 5 // 4), self.width, BLOCK_LANES))
             blocks[: len(self.blocks)] = self.blocks
             self.blocks = blocks
-        block, lane = np.divmod(np.arange(self.n, self.n + count), BLOCK_LANES)
+        block, lane = divmod(self.n if count == 1 else np.arange(self.n, self.n + count), BLOCK_LANES)
         self.blocks[block, :, lane] = rows
         self.n += count
 

@@ -3,6 +3,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt._crew import Crew
+
 _Floats: TypeAlias = NDArray[np.float64]
 
 BLOCK_LANES: int
@@ -34,10 +36,12 @@ def step_ar2(
 ) -> None: ...
 def step_detector(
     state: _Floats,
+    n_fields: int,
     model: _Floats,
     values: _Floats,
     oldest: int,
     fired: NDArray[np.bool_],
     sizes: _Floats,
     work: _Floats,
+    crew: Crew,
 ) -> None: ...

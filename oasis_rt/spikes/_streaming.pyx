@@ -9,6 +9,10 @@ is read as a struct of short arrays, so that a branch-free loop over its lanes b
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy
 
+from oasis_rt._crew cimport Crew, Part, Task
+
+include "../_buffers.pxi"
+
 cdef enum:
     LANES = 16
 

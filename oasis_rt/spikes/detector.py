@@ -1,12 +1,13 @@
 """The trigger decision: has this neuron just spiked? docs/methods/triggers.md describes the method."""
 
 import copy
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
+from oasis_rt._crew import Crew
 from oasis_rt.spikes import _streaming, kinetics
 from oasis_rt.spikes._detector_model import (
     DEFAULT_FALSE_TRIGGERS_PER_MINUTE,
@@ -22,6 +23,7 @@ __all__ = ["DEFAULT_FALSE_TRIGGERS_PER_MINUTE", "Detection", "SpikeDetector", "T
 
 TriggerMethod = Literal["kalman", "oasis"]
 
+_ALONE = Crew()
 _LONGEST_LAG = 1000  # frames; a step's time and memory grow with the lag
 _GIVEN_NOISE_EVIDENCE = 30.0  # a given noise level is trusted like an estimate from 60 samples
 _GIVEN_BASELINE_VARIANCE = 0.3  # in units of the noise's
@@ -82,7 +84,7 @@ class SpikeDetector:
         start = starting_state(priors, self._frame_rate) | {"pools_lag": self._lag}
         self._table = LaneTable(_streaming.DETECTOR_FIELDS, start, extra_columns=self._lag + 1)
         self._oldest = 0  # the slot of OASIS's ring that is decided next
-        self._work = np.zeros((self._lag + 1, _streaming.BOUNDARY_FIELDS, _streaming.BLOCK_LANES))
+        self._work = np.zeros((2, self._lag + 1, _streaming.BOUNDARY_FIELDS, _streaming.BLOCK_LANES))
         self.add(_checks.whole("n", n))
 
     @property
@@ -124,15 +126,20 @@ class SpikeDetector:
 
     def step(self, values: ArrayLike) -> Detection:
         """Take one sample for each neuron. NaN is a missing sample, which never fires and has no spike."""
-        samples = checked_samples(values, self._table.n)
-        fired, sizes = np.empty(samples.size, dtype=bool), np.empty((4, samples.size))
-        _streaming.step_detector(
-            self._table.blocks, self._packed_model, samples, self._oldest, fired, sizes, self._work
-        )
-        self._oldest = self._oldest + 1 if self._oldest < self._lag else 0
+        fired, sizes = self._step(checked_samples(values, self._table.n), _ALONE)
         detection = Detection(fired, sizes[0], sizes[1], sizes[2])
         detection.deconvolved = sizes[3]
         return detection
+
+    def _step(self, samples: NDArray[np.float64], crew: Crew) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+        """Unchecked. Returns `fired`, and the rows spikes, amplitude, calcium and deconvolved."""
+        table, oldest = self._table, self._oldest
+        fired, sizes = np.empty(table.n, bool), np.empty((4, table.n))
+        _streaming.step_detector(
+            table.blocks, table.width, self._packed_model, samples, oldest, fired, sizes, self._work, crew
+        )
+        self._oldest = oldest + 1 if oldest < self._lag else 0
+        return fired, sizes
 
     def skip(self, count: int = 1) -> NDArray[np.float64]:
         """Let `count` frames pass without samples.
@@ -177,6 +184,9 @@ class SpikeDetector:
         if baseline is None or noise is None:
             raise ValueError("Give both baseline and noise, or neither")
         level, unit = per_neuron("baseline", baseline, count), per_neuron("noise", noise, count, above=0)
+        self._add(count, level, unit, silent)
+
+    def _add(self, count: int, level: Any, unit: Any, silent: bool) -> None:
         self._table.append(
             count,
             quiet_baseline=level,
