@@ -1,7 +1,7 @@
 # Arithmetic on rows of float32, shared by the kernels. Sums are kept lane by lane, so that they
 # vectorise without reordering, and every build rounds alike.
 
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 include "_buffers.pxi"
 
@@ -92,23 +92,35 @@ cdef inline void add_row(int n, Row out, Row values, float scale) noexcept nogil
 
 
 cdef inline float row_dot(int n, float* a, float* b) noexcept nogil:
-    cdef float lanes[LANES]
-    cdef int i
-    for i in range(LANES):
-        lanes[i] = 0
-    for i in range(n // LANES):
-        add_products(lanes, a + i * LANES, b + i * LANES)
-    return total(lanes)
+    """Four sets of lanes, so that no addition waits for the one before."""
+    cdef float lanes[4][LANES]
+    cdef int i, k
+    memset(lanes, 0, sizeof(lanes))
+    for i in range(n // (4 * LANES)):
+        for k in range(4):
+            add_products(lanes[k], a + (4 * i + k) * LANES, b + (4 * i + k) * LANES)
+    for i in range(n // (4 * LANES) * 4, n // LANES):
+        add_products(lanes[0], a + i * LANES, b + i * LANES)
+    return total_of_four(lanes)
 
 
 cdef inline float row_sum(int n, float* values) noexcept nogil:
-    cdef float lanes[LANES]
-    cdef int i
-    for i in range(LANES):
-        lanes[i] = 0
-    for i in range(n // LANES):
-        add_scaled(lanes, values + i * LANES, 1)
-    return total(lanes)
+    cdef float lanes[4][LANES]
+    cdef int i, k
+    memset(lanes, 0, sizeof(lanes))
+    for i in range(n // (4 * LANES)):
+        for k in range(4):
+            add_scaled(lanes[k], values + (4 * i + k) * LANES, 1)
+    for i in range(n // (4 * LANES) * 4, n // LANES):
+        add_scaled(lanes[0], values + i * LANES, 1)
+    return total_of_four(lanes)
+
+
+cdef inline float total_of_four(float[4][LANES] lanes) noexcept nogil:
+    add_scaled(lanes[0], lanes[1], 1)
+    add_scaled(lanes[2], lanes[3], 1)
+    add_scaled(lanes[0], lanes[2], 1)
+    return total(lanes[0])
 
 
 cdef inline void prefetch_bytes(const void* start, Py_ssize_t count) noexcept nogil:

@@ -118,7 +118,7 @@ cdef class Demixer:
         """`residual` holds the image. Start from the last one's amplitudes."""
         cdef int slot
         self.scene.n_slots = self.footprints.n_slots
-        self.footprints.see(view)
+        self.footprints.see(view, self.crew)
         for slot in range(self.scene.n_slots):
             self.painted[slot] = 0
             if self.scene.footprints[slot].visible < LEAST_VISIBLE:

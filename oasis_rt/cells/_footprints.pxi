@@ -100,23 +100,28 @@ cdef class Footprints:
         near = self.touching(own.top - 1, own.left - 1, own.height + 2, own.width + 2)
         return [other for other in near if other != slot]
 
-    cdef void see(self, View view) noexcept nogil:
+    cdef void see(self, View view, Crew crew) noexcept nogil:
         """Whiten those that are new or partly missing, and the others in turn."""
+        cdef int slot
+        crew.share(<Task>Footprints.see_rows, <void*>self, &view, self.height)
+        self.n_views += view.patience > 0
+        for slot in range(self.n_slots):
+            if self.slots[slot].has_changed:
+                self.measure_links(slot)
+
+    cdef void see_rows(self, View* view, Part rows) noexcept nogil:
         cdef int slot, turn = self.n_views % view.patience if view.patience else -1
         cdef Footprint* f
         cdef bint whole
         cdef Box core = whole_core(view.whole, self.height, self.width)
-        self.n_views += view.patience > 0
         for slot in range(self.n_slots):
-            f = &self.slots[slot]
-            whole = contains(core, f.support) or is_whole(f, view.whole)
-            if slot == turn or not (whole and f.is_current):
-                whiten(f, view.signal, view.precision, self.width)
-                f.is_current, f.has_changed = whole, True
+            if rows.first <= self.supports[slot].top < rows.stop:
+                f = &self.slots[slot]
+                whole = contains(core, f.support) or is_whole(f, view.whole)
+                if slot == turn or not (whole and f.is_current):
+                    whiten(f, view.signal, view.precision, self.width)
+                    f.is_current, f.has_changed = whole, True
             turn += view.patience if slot == turn else 0
-        for slot in range(self.n_slots):
-            if self.slots[slot].has_changed:
-                self.measure_links(slot)
 
     cdef void measure_links(self, int slot) noexcept nogil:
         cdef Footprint* f = &self.slots[slot]

@@ -9,7 +9,6 @@ frame together.
 """
 
 from libc.math cimport INFINITY, NAN, copysign, expm1, fabs, fabsf, hypot, sqrt, sqrtf
-from libc.string cimport memset
 
 from oasis_rt._crew cimport MOST_PARTS, Crew, Part, Task
 

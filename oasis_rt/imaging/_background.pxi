@@ -97,7 +97,7 @@ cdef class Background:
     cdef void read_field_and_depth(self, Part rows, int y, float* out) noexcept nogil:
         self.field.read(rows, y, out)
         if self.amounts[DEPTH]:
-            add_row(self.stride, out, self.patterns[DEPTH] + y * self.stride, self.amounts[DEPTH])
+            add_values(self.stride, out, self.patterns[DEPTH] + y * self.stride, self.amounts[DEPTH])
 
     cdef void read_step(self, Part rows, int y, float* out) noexcept nogil:
         self.field.read(rows, y, out, self.row_steps[y])
@@ -107,7 +107,7 @@ cdef class Background:
         cdef int k
         for k in range(N_PATTERNS):
             if self.steps[k]:
-                add_row(self.stride, out, self.patterns[k] + y * self.stride, self.steps[k])
+                add_values(self.stride, out, self.patterns[k] + y * self.stride, self.steps[k])
 
     cdef float brightness(self) noexcept nogil:
         cdef float* weights = self.field.knots.planes[WEIGHT]

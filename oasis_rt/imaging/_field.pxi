@@ -111,10 +111,15 @@ cdef class Field:
         return self.knots.relax(reach)
 
     cdef void narrow(self, float* row, float* out) noexcept nogil:
-        cdef int knot
+        cdef float lanes[LANES]
+        cdef float* spline = self.splines
+        cdef int* starts = &self.starts[0]
+        cdef int knot, i, extent = self.extent
         for knot in range(self.knots.n_across):
-            out[knot] = row_dot(self.extent, self.splines + knot * self.extent,
-                                row + self.starts[max(knot - 2, 0)])
+            memset(lanes, 0, sizeof(lanes))
+            for i in range(extent // LANES):
+                add_products(lanes, spline + i * LANES, row + starts[max(knot - 2, 0)] + i * LANES)
+            out[knot], spline = total(lanes), spline + extent
 
     cdef void show(self, Part rows, int plane) noexcept nogil:
         """Choose what `read` gives: the last STEP, or the VALUE of the field."""
@@ -126,15 +131,16 @@ cdef class Field:
 
     cdef void widen(self, int plane, Run rows, float* out) noexcept nogil:
         """The zeros that a span writes beyond its end are overwritten by the next."""
-        cdef int row, span, i, reach = self.reach
+        cdef int row, span, i, reach = self.reach, n_spans = self.n_spans
+        cdef int* starts = &self.starts[0]
         cdef float* shares
         cdef float* knots
         out += rows.first * self.stride
         for row in range(rows.first, rows.stop):
             shares, knots = self.shares, self.knots.row(plane, row)
-            for span in range(self.n_spans):
+            for span in range(n_spans):
                 for i in range(reach // LANES):
-                    blend_lanes(out + self.starts[span] + i * LANES, shares + i * LANES, reach, knots + span)
+                    blend_lanes(out + starts[span] + i * LANES, shares + i * LANES, reach, knots + span)
                 shares += 3 * reach
             out += self.stride
 

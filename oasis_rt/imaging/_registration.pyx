@@ -9,7 +9,7 @@ from cpython.buffer cimport PyBUF_FORMAT
 from libc.math cimport INFINITY, NAN, ceil, copysignf, fabs, fabsf, floor, log, lrint, sqrt
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t, uint16_t
 from libc.stdlib cimport abs as int_abs
-from libc.string cimport memset, strlen
+from libc.string cimport strlen
 
 from oasis_rt._crew cimport MOST_PARTS, Crew, Part, Task
 
@@ -21,6 +21,7 @@ include "../_lanes.pxi"
 include "_shifts.pxi"
 include "_frame.pxi"
 include "_padding.pxi"
+include "_patch_noise.pxi"
 include "_resample.pxi"
 include "_features.pxi"
 include "_correlate.pxi"

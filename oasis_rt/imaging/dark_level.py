@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt.imaging._registration import PatchNoise
+
 PATCHES = 1024  # of 2 x 2 pixels, spread over the frame
 BLOCK = 15  # frames that are gathered for each fit; no warm-up is shorter
 FEWEST_BLOCKS, MOST_BLOCKS = 8, 64
@@ -29,32 +31,19 @@ class DarkLevel:
         height, width = frame_shape
         step = max(2, math.ceil(math.sqrt(height * width / PATCHES)))
         corners = (width * np.arange(0, height - 1, step)[:, None] + np.arange(0, width - 1, step)).ravel()
-        self._pixels = corners + np.array([[0], [1], [width], [width + 1]])
-        self._block = np.empty((BLOCK, *self._pixels.shape))
-        self._sums = np.zeros((3, corners.size))  # of blocks seen, their levels and their variances
-        self._either_way, self._n_frames = either_way, 0
+        self._patches, self._either_way, self._n_blocks = PatchNoise(corners, BLOCK), either_way, 0
         self.level, self.done = math.nan if given is None else given, given is not None
 
     def add(self, frame: NDArray[Any]) -> None:
-        self._block[self._n_frames % BLOCK] = frame.take(self._pixels)
-        self._n_frames += 1
-        if self._n_frames % BLOCK:
+        """The frame must have passed `check_frame`."""
+        if not self._patches.add(frame):
             return
-        self._fold()
-        n_blocks = self._n_frames // BLOCK
-        if n_blocks.bit_count() == 1:
-            count, *sums = self._sums[:, self._sums[2] > 0]
+        self._n_blocks += 1
+        if self._n_blocks.bit_count() == 1:
+            count, *sums = self._patches.sums[:, self._patches.sums[2] > 0]
             level, error = _intercept(*(sums / count), either_way=self._either_way)
             self.level = level if error < TOLERATED else self.level
-            self.done = n_blocks >= (FEWEST_BLOCKS if error < SETTLED else MOST_BLOCKS)
-
-    def _fold(self) -> None:
-        """Differences along time, rows and columns leave the noise, and little of activity or motion."""
-        a, b, c, d = self._block.swapaxes(0, 1)
-        with np.errstate(invalid="ignore", over="ignore"):
-            variances = (np.diff(a - b - c + d, axis=0) ** 2).mean(axis=0)
-            block = np.array([np.ones_like(variances), self._block.mean(axis=(0, 1)), variances])
-        np.add(self._sums, block, out=self._sums, where=np.isfinite(variances))
+            self.done = self._n_blocks >= (FEWEST_BLOCKS if error < SETTLED else MOST_BLOCKS)
 
 
 def _intercept(
