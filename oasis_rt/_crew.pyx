@@ -57,6 +57,11 @@ cdef class Crew:
     def has_helper(self):
         return self.desk != NULL
 
+    def rouse(self):
+        """Work is about to come, and the helper takes some tens of microseconds to wake."""
+        if self.desk and seconds() >= self.rests_until:
+            wake(self.desk)
+
     cdef void share(self, Task task, void* owner, void* details, int count) noexcept nogil:
         """Do the task for every part of `range(count)`."""
         cdef Part first = Part(0, 0, count // self.n_parts), second = Part(1, first.stop, count)

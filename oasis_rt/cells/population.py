@@ -62,6 +62,8 @@ class Population:
         return self._ids[slots], slots
 
     def take_changes(self) -> tuple[CellChange, ...]:
+        if not self._changes:
+            return ()
         changes, self._changes = tuple(self._changes), []
         return changes
 

@@ -59,8 +59,9 @@ cdef float contrast_of(const float[:, ::1] grid, const int16_t* clear, float[:, 
     """The upper quartile of the band-passed magnitudes on a lattice, where they are clear and not zero."""
     cdef Py_ssize_t height = grid.shape[0] - 2 * MARGIN, width = grid.shape[1], n = 0, i, j, y, x
     cdef float found[SAMPLE_ROWS * SAMPLE_COLUMNS]
-    for i in range(SAMPLE_ROWS):
-        y = MARGIN + (2 * i + 1) * height // (2 * SAMPLE_ROWS)
+    cdef Py_ssize_t n_rows = min(<Py_ssize_t>SAMPLE_ROWS, 1 + height // (2 * MARGIN + 1))  # that share no bin
+    for i in range(n_rows):
+        y = MARGIN + (2 * i + 1) * height // (2 * n_rows)
         smooth_down(&grid[y, 0], width, &scratch[0, 0], &scratch[1, 0])
         for j in range(SAMPLE_COLUMNS):
             x = MARGIN + (2 * j + 1) * (width - 2 * MARGIN) // (2 * SAMPLE_COLUMNS)

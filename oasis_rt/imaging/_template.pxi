@@ -31,7 +31,7 @@ cdef class RunningMean:
         self.pixels, self.counts = planes(2, binned_shape(shape, binning))
         self.pixels[:] = np.nan
         self.means, self.scratch, self.binning = self.pixels, scratch_for(shape), binning
-        self.last_stride = min(max(self.pixels.size // PIXELS_PER_FOLD, 1), LARGEST_STRIDE)
+        self.last_stride = min(max(self.pixels.size // PIXELS_PER_FOLD, 2), LARGEST_STRIDE)
         self.memory = max(MEMORY_SECONDS * frame_rate / self.last_stride, 32)
 
     def fold(self, Source source):

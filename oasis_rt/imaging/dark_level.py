@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.imaging._registration import PatchNoise
+from oasis_rt.imaging.registration import check_frame
 
 PATCHES = 1024  # of 2 x 2 pixels, spread over the frame
 BLOCK = 15  # frames that are gathered for each fit; no warm-up is shorter
@@ -28,15 +29,14 @@ class DarkLevel:
     def __init__(
         self, frame_shape: tuple[int, int], *, either_way: bool = False, given: float | None = None
     ) -> None:
-        height, width = frame_shape
+        height, width = self._frame_shape = frame_shape
         step = max(2, math.ceil(math.sqrt(height * width / PATCHES)))
         corners = (width * np.arange(0, height - 1, step)[:, None] + np.arange(0, width - 1, step)).ravel()
         self._patches, self._either_way, self._n_blocks = PatchNoise(corners, BLOCK), either_way, 0
         self.level, self.done = math.nan if given is None else given, given is not None
 
     def add(self, frame: NDArray[Any]) -> None:
-        """The frame must have passed `check_frame`."""
-        if not self._patches.add(frame):
+        if not self._patches.add(check_frame(frame, self._frame_shape)):
             return
         self._n_blocks += 1
         if self._n_blocks.bit_count() == 1:
