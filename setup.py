@@ -1,21 +1,19 @@
 """Compile the Cython kernels, and install `hooks` and `firmware_io` inside `oasis_rt`.
 
 A kernel whose source has the line `# build: avx2` is compiled a second time, into an `_avx2`
-folder beside it, and likewise for `avx512`; `oasis_rt._simd` picks one at import. `# build: openmp`
-adds OpenMP where the compiler has it. OASIS_RT_DEBUG=1 turns on bounds checks.
+folder beside it, and likewise for `avx512`; `oasis_rt._simd` picks one at import.
+OASIS_RT_DEBUG=1 turns on bounds checks.
 """
 
 import os
 import re
 import shutil
 import sysconfig
-import tempfile
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CompileError, LinkError
 
 DEBUG = os.environ.get("OASIS_RT_DEBUG") == "1"
 IS_X86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))  # the target, which may not be this machine
@@ -47,7 +45,6 @@ GCC_FLAGS = {
     "runtime": ["-O1"],
     "avx2": ["-mavx2"],
     "avx512": ["-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"],
-    "openmp": ["-fopenmp"],
 }
 MSVC_FLAGS = {
     "always": ["/O2"],
@@ -55,7 +52,6 @@ MSVC_FLAGS = {
     "runtime": [],
     "avx2": ["/arch:AVX2"],
     "avx512": ["/arch:AVX512"],
-    "openmp": ["/openmp"],
 }
 
 
@@ -75,7 +71,6 @@ def kernel(source: Path) -> Extension:
 def builds_of(kernel: Extension, source: Path) -> list[Extension]:
     """The plain build of one kernel, followed by its vector builds."""
     package, _, name = kernel.name.rpartition(".")
-    features = ["glue", "openmp"] if wants(source, "openmp") else ["glue"]
     generated = Path(kernel.sources[0])
     code = GLUE.sub("static CYTHON_SMALL_CODE ", generated.read_text(encoding="utf-8"))
 
@@ -84,7 +79,7 @@ def builds_of(kernel: Extension, source: Path) -> list[Extension]:
         own.write_text(code, encoding="utf-8")
         shutil.copystat(generated, own)
         extension = Extension(module, [str(own)], include_dirs=kernel.include_dirs, depends=kernel.depends)
-        extension.features = [*features, *vectors]
+        extension.features = ["glue", *vectors]
         return extension
 
     vector_sets = [each for each in VECTOR_SETS if wants(source, each)]
@@ -108,14 +103,10 @@ class BuildKernels(build_ext):
     def build_extensions(self) -> None:
         msvc = self.compiler.compiler_type == "msvc"
         flags = dict(MSVC_FLAGS if msvc else GCC_FLAGS)
-        if not msvc and not self.has_openmp():
-            flags["openmp"] = []
         if not msvc and sysconfig.get_platform() == "win-amd64":  # MinGW does not align vectors on the stack
             flags["always"] = [*flags["always"], "-Wa,-muse-unaligned-vector-move"]
         for extension in self.extensions:
             extension.extra_compile_args = [f for key in ("always", *extension.features) for f in flags[key]]
-            if "openmp" in extension.features and not msvc:
-                extension.extra_link_args = flags["openmp"]
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
 
@@ -124,17 +115,6 @@ class BuildKernels(build_ext):
             if set(VECTOR_SETS) & set(extension.features):
                 Path(*extension.name.split(".")[:-1]).mkdir(exist_ok=True)
         super().copy_extensions_to_source()
-
-    def has_openmp(self) -> bool:
-        with tempfile.TemporaryDirectory() as folder:
-            probe = Path(folder, "probe.c")
-            probe.write_text("#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }\n")
-            try:
-                objects = self.compiler.compile([str(probe)], folder, extra_postargs=["-fopenmp"])
-                self.compiler.link_executable(objects, "probe", folder, extra_postargs=["-fopenmp"])
-            except (CompileError, LinkError):
-                return False
-        return True
 
 
 if __name__ == "__main__":

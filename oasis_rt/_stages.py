@@ -53,7 +53,11 @@ class Stages:
         diameter = settings.cell_diameter / self.binning.size
         cutter = Cutter(diameter, keep_dendrites=settings.keep_dendrites)
         self.activity = Activity(
-            self.registration.image.shape, frame_rate=rate, cell_diameter=diameter, slowness=slowness.decay, crew=crew
+            self.registration.image.shape,
+            frame_rate=rate,
+            cell_diameter=diameter,
+            slowness=slowness.decay,
+            crew=crew,
         )
         self.population = Population(known, self.binning, self.activity.signal.shape, cutter)
         self.sources = SourceFit(

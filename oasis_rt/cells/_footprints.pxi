@@ -31,7 +31,8 @@ cdef class Footprints:
         if self.width % LANES:
             raise ValueError(f"the grid's width must be a multiple of {LANES}, not {self.width}")
         self.capacity, self.is_cell, self.lights = capacity, np.zeros(capacity, bool), [None] * capacity
-        self.memory = planes(3, (capacity, SHELF)) + planes(2, (capacity, sizeof(Box)), np.uint8)
+        self.memory = planes(3, (capacity, SHELF)) + planes(1, (capacity, sizeof(Place)), np.uint8)
+        self.memory += planes(1, (capacity, sizeof(Box)), np.uint8)
         self.whitened_shelves, self.weight_shelves = start_of(self.memory[0]), start_of(self.memory[1])
         self.link_shelves, self._places = <Link*>data_of(self.memory[2]), <Place*>data_of(self.memory[3])
         self.supports = <Box*>data_of(self.memory[4])

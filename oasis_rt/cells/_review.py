@@ -205,7 +205,7 @@ class Reviewer:
         self.remove(lost, into=kept)
 
     def _join(self, first: Source, second: Source) -> None:
-        """Two parts of one cell. One may also be a source of its own, which has taken some of its light."""
+        """Two parts of one cell; or else a cell, and an older source that has taken some of its light."""
         kept, lost = self._by_rank(first, second)
         if kept.cell is None and self._has_lit_without(kept, lost):
             self._replace(lost, self._union(lost, kept))

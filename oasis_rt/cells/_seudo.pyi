@@ -1,9 +1,10 @@
-from collections.abc import Callable, MutableSequence
+from collections.abc import MutableSequence
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt._crew import Crew
 from oasis_rt.imaging.activity import Backdrop, Sources
 
 _Floats = NDArray[np.float32]  # C-contiguous, as is every array here
@@ -19,11 +20,16 @@ class Footprints:
     capacity: int
     is_cell: NDArray[np.bool_]
     def __init__(self, shape: tuple[int, ...], capacity: int) -> None: ...
-    def put(self, slot: int, weights: _Floats, light: _Floats, top: int, left: int) -> None:
+    def put(
+        self,
+        slot: int,
+        weights: _Floats,
+        light: _Floats,
+        top: int,
+        left: int,
+        centre: tuple[float, float] = (0, 0),
+    ) -> None:
         """Copy `weights` into a slot. `light` has the same shape and place, and is kept by reference."""
-
-    def place(self, slot: int, row: float, column: float) -> None:
-        """Set a source's centre."""
 
     def clear(self, slot: int) -> None: ...
     def touching(self, top: int, left: int, height: int, width: int) -> list[int]:
@@ -45,8 +51,8 @@ class Demixer:
         blob_width: float,
         margin: int,
         max_patches: int,
-        threads: int,
         cells_dim: bool = False,
+        crew: Crew | None = None,
     ) -> None: ...
     def weigh(self, *, penalty: float, relaxed_penalty: float, gamma: float, tolerance: float) -> None: ...
     def begin(self, image: _Floats, precision: _Floats) -> None: ...
@@ -62,7 +68,7 @@ class SourceFit(Sources):
         *,
         cell_diameter: float,
         frame_rate: float,
-        threads: int,
+        crew: Crew,
         slowness: float = 1,
     ) -> None: ...
     def solve_patches(self) -> None:
@@ -131,11 +137,8 @@ class Looks:
     credit: Credit
     spots: SpotFinder
     def __init__(self, fit: SourceFit, *, cell_diameter: float, frame_rate: float, period: int) -> None: ...
-    def demix(self) -> None:
-        """Fit the running average."""
-
-    def take_stock(self) -> None:
-        """After `demix`: credit each lit source with its light, and search what is left."""
+    def look(self) -> None:
+        """Fit the running average, credit each lit source with its light, and search what is left."""
 
     def unexplained(self, top: int, left: int, height: int, width: int) -> tuple[_Floats, float]:
         """What the last look left in a window, with about unit noise, and the variance of its clutter."""
@@ -143,8 +146,8 @@ class Looks:
     def test_candidates(self) -> None:
         """Hold the last look's lit candidates against the frame that has just been fitted."""
 
-    def lit_candidates(self, make: Callable[[tuple[float, float], float], _T], bin_size: int) -> list[_T]:
-        """`make` of each one's centre, in pixels, and its amplitude in the last frame."""
+    def lit_candidates(self, kind: type[_T], bin_size: int) -> tuple[_T, ...]:
+        """Each one's `centre`, in pixels, and its amplitude in the last frame as `activity`."""
 
 def gaussian_taps(width: float) -> _Floats:
     """A Gaussian of unit norm, cut at 2.5 standard deviations."""

@@ -58,7 +58,6 @@ class Discovery:
                 job()
 
     def _look(self) -> None:
-        """Demix the running average, credit each lit source with its light, and search what is left."""
         self.looks.look()
         slot = self._ledger.take_darkest(FORGET_S * self._looks_per_s)
         if slot is not None and (source := self._population.sources[slot]).cell is None:

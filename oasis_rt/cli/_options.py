@@ -111,7 +111,12 @@ loop_options = _together(
         "--lag", type=_INDEX, metavar="FRAMES", help="Of OASIS's estimate.  [default: about 0.17 s]"
     ),
     kinetics_options,
-    click.option("--threads", type=click.IntRange(min=1), metavar="N", help="1 leaves the other cores free.  [default: 2]"),
+    click.option(
+        "--threads",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="1 leaves the other cores free.  [default: 2]",
+    ),
     click.option("--parallel", is_flag=True, help="Give each plane of a volume a thread of its own."),
     click.option(
         "--experiment",

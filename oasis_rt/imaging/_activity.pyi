@@ -1,6 +1,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt._crew import Crew
+
 _Image = NDArray[np.float32]  # C-contiguous
 
 def warm_up_frames(frame_rate: float) -> int: ...
@@ -23,7 +25,13 @@ class Activity(Backdrop):
     ready: bool
     focus: float  # how far the last image's detail is from that at the start, over that detail; NaN at first
     def __init__(
-        self, shape: tuple[int, ...], *, frame_rate: float, cell_diameter: float, slowness: float = 1
+        self,
+        shape: tuple[int, ...],
+        *,
+        frame_rate: float,
+        cell_diameter: float,
+        slowness: float = 1,
+        crew: Crew | None = None,
     ) -> None: ...
     def measure(self, image: _Image, sources: Sources) -> bool:
         """Fit the sources and the background together. Return False if they cannot explain the image."""
@@ -36,6 +44,6 @@ class ActivityGrid:
     baseline: _Image
     precision: _Image
     unit: float
-    def __init__(self, shape: tuple[int, ...], spacing: float) -> None: ...
+    def __init__(self, shape: tuple[int, ...], spacing: float, crew: Crew | None = None) -> None: ...
     def measure(self, image: _Image, residual: _Image) -> None: ...
     def refit(self, residual: _Image) -> None: ...

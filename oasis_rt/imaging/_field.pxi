@@ -35,7 +35,7 @@ cdef inline void share_row(int n, Row values, Row first, Row second, Row third, 
 
 
 cdef class Field:
-    """`add` each row of a part, and `collect` the part; then `solve`; then `show` a plane, and `read` rows."""
+    """`add` a part's rows and `collect` them; then `solve`; then `show` a plane, and `read` its rows."""
 
     cdef Membrane knots
     cdef unsigned char[::1] down, across

@@ -4,6 +4,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt._crew import Crew
+
 _Frame = NDArray[Any]  # C-contiguous; uint8, int16, uint16, int32, float32 or float64
 _Image = NDArray[np.float32]
 _Shifts = NDArray[np.float64]  # (strips, segments, 2): offsets (down, right) at the centres of equal blocks
@@ -27,15 +29,26 @@ class Source:
     def release(self) -> None:
         """Let go of the frame. Nothing may use this source until it takes another."""
 
+class PatchNoise:
+    sums: NDArray[np.float64]  # (3, patches): usable blocks of frames, and their summed levels and variances
+    def __init__(self, corners: NDArray[np.intp], length: int) -> None: ...
+    def add(self, array: _Frame) -> bool: ...
+
 class RunningMean:
     n_frames: int
     pixels: _Image  # NaN until seen
-    def __init__(self, shape: _Shape, frame_rate: float, binning: int = 1) -> None: ...
+    def __init__(self, shape: _Shape, frame_rate: float, crew: Crew, binning: int = 1) -> None: ...
     def fold(self, source: Source) -> None: ...
 
 class Shading:
     def __init__(
-        self, image: _Image, frame_shape: _Shape, binning: int, cell_diameter: float, frame_rate: float
+        self,
+        image: _Image,
+        frame_shape: _Shape,
+        binning: int,
+        cell_diameter: float,
+        frame_rate: float,
+        crew: Crew,
     ) -> None: ...
     def render(self, source: Source) -> None:
         """Overwrite `image` with the source, moved back, binned, and corrected for shading."""
@@ -58,6 +71,7 @@ class Tracker:
         frame_rate: float,
         stored: Source | None,
         rim_of: Callable[[_Shape, int], _RimFinder],
+        crew: Crew,
     ) -> None:
         """`rim_of` gets the shape of the features, and their size in pixels."""
 

@@ -131,7 +131,9 @@ class SpikeDetector:
         detection.deconvolved = sizes[3]
         return detection
 
-    def _step(self, samples: NDArray[np.float64], crew: Crew) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+    def _step(
+        self, samples: NDArray[np.float64], crew: Crew
+    ) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
         """Unchecked. Returns `fired`, and the rows spikes, amplitude, calcium and deconvolved."""
         table, oldest = self._table, self._oldest
         fired, sizes = np.empty(table.n, bool), np.empty((4, table.n))
