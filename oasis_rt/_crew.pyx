@@ -98,7 +98,7 @@ cdef Desk* hire() except NULL:
     if not desk:
         raise MemoryError
     desk.asleep, desk.bell, desk.finish = True, held_lock(), held_lock()
-    if PyThread_start_new_thread(assist, desk) == -1:
+    if <int>PyThread_start_new_thread(assist, desk) == -1:
         desk.is_half_left = True  # nobody takes an offer, so the caller does all
     return desk
 

@@ -7,6 +7,7 @@
 cdef float CHANCE_RISE = 2  # standard deviations of a rise that earn nothing, lest many small ones add up
 cdef float CELL_CREDIT = 15  # at which a source is as likely a cell as not
 cdef float DEBIT_WEIGHT = 3, DEBIT_MEMORY_S = 60
+cdef float CREDIT_MEMORY_S = 20  # of being lit, so that one glitch does not vouch for a lasting glow
 cdef float IN_VIEW = 0.75  # share of a footprint that must be seen
 cdef float HIDDEN_DEBIT = 3  # a look, times the share by which it falls short
 cdef float LARGE = 1.2  # cell diameters, beyond which a source trades ever more noise with the smooth field
@@ -31,7 +32,7 @@ cdef class Credit:
     cdef Backdrop backdrop
     cdef unsigned char[::1] memory
     cdef Account* accounts
-    cdef float cell_mass, novelty, rate, keep, noise
+    cdef float cell_mass, novelty, rate, keep, keep_credit, noise
     cdef float usual_brightness, usual_focus
     cdef float surge, shake  # how much the whole field has lately brightened, a bin, and been shaken
 
@@ -40,6 +41,7 @@ cdef class Credit:
         self.footprints, self.backdrop, self.novelty, self.noise = footprints, backdrop, novelty, 1
         self.cell_mass = LARGE * cell_diameter * sqrt(np.pi) / 2  # the summed weights of a disc
         self.rate, self.keep = 1 / (1 + USUAL_S * looks_per_s), 1 - 1 / (1 + DEBIT_MEMORY_S * looks_per_s)
+        self.keep_credit = 1 - 1 / (1 + CREDIT_MEMORY_S * looks_per_s)
         self.memory = np.zeros(footprints.capacity * sizeof(Account), np.uint8)
         self.accounts = <Account*>&self.memory[0]
 
@@ -89,6 +91,7 @@ cdef class Credit:
         cdef float doubt = larger(OF_LOCAL_GLOW * fabsf(clarity * local), OF_WIDE_GLOW * wide), sunk, depth
         a.usual, a.usual_glow = a.usual + self.rate * rise, a.usual_glow + self.rate * local
         level, rise = clarity * level, clarity * rise
+        a.credit *= self.keep_credit if per_variance else 1
         a.credit += self.novelty * per_variance * squared(
             larger(smaller(rise, level) - doubt - self.shake - CHANCE_RISE, 0)
         )

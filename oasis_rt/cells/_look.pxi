@@ -1,7 +1,7 @@
 # One look at the running average of the frames: what the known sources show in it, and what they leave.
 
 cdef float CROSSTALK = 0.3  # share of the light that overlapping sources put on one, by which it is in doubt
-cdef float FIELD_SIZED = 1.25  # times the mass of a large cell; beyond it the smooth field can cancel a source
+cdef float FIELD_SIZED = 1.25  # times the mass of a large cell; beyond it the smooth field can cancel it
 
 
 cdef class Looks:

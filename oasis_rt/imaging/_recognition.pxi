@@ -12,7 +12,7 @@ cdef class Recognition:
     cdef Search search
 
     def __init__(self, Features stored, shape, double frame_rate):
-        self.stored, self.today = stored, Template(shape, stored.step, frame_rate, None)
+        self.stored, self.today = stored, Template(shape, stored.step, frame_rate, None, Crew())
         self.search = Search(stored, reach=RANGE, effort=640)
 
     cdef Match locate(self, Features frame) noexcept nogil:

@@ -26,12 +26,12 @@ cdef class RunningMean:
     cdef float memory
     cdef Crew crew
 
-    def __init__(self, shape, double frame_rate, Crew crew, int binning=1):
+    def __init__(self, shape, double frame_rate, Crew crew, int binning=1, int least_stride=2):
         self.crew = crew
         self.pixels, self.counts = planes(2, binned_shape(shape, binning))
         self.pixels[:] = np.nan
         self.means, self.scratch, self.binning = self.pixels, scratch_for(shape), binning
-        self.last_stride = min(max(self.pixels.size // PIXELS_PER_FOLD, 2), LARGEST_STRIDE)
+        self.last_stride = min(max(self.pixels.size // PIXELS_PER_FOLD, least_stride), LARGEST_STRIDE)
         self.memory = max(MEMORY_SECONDS * frame_rate / self.last_stride, 32)
 
     def fold(self, Source source):
@@ -86,7 +86,7 @@ cdef class Template:
 
     def __init__(self, shape, int step, double frame_rate, Features stored, Crew crew):
         self.features = Features(shape, step)
-        self.mean = RunningMean(binned_shape(shape, step), frame_rate, crew)
+        self.mean = RunningMean(binned_shape(shape, step), frame_rate, crew, least_stride=1)
         self.anchor, self.anchor_frames = np.zeros_like(self.features.fine), ANCHOR_SECONDS * frame_rate
         if stored is not None:
             settle(np.array(stored.fine, np.float32), self.anchor, self.mean.scratch)

@@ -88,7 +88,8 @@ cdef struct Step:
     Py_ssize_t n, n_fields, oldest
 
 
-def step_detector(state, Py_ssize_t n_fields, model, values, Py_ssize_t oldest, fired, sizes, work, Crew crew):
+def step_detector(state, Py_ssize_t n_fields, model, values, Py_ssize_t oldest, fired, sizes, work,
+                  Crew crew):
     """Take one sample each. The rows of `sizes` receive spikes, amplitude, calcium and deconvolved.
 
     OASIS decides the frame in slot `oldest` of its ring. `work` holds a `Boundary` for each part and slot.
