@@ -1,7 +1,7 @@
 """Algorithm 1 of the realSEUDO paper: look for new sources, and learn more about the known ones.
 
 Discovery looks at the running average of the frames about eight times a second, after the trigger has
-left. The frames between two looks each do a fixed number of the jobs that arise, so a burst of activity
+left. Each frame does at most a fixed number of the jobs that arise, so a burst of activity
 delays discovery, and never the next frame.
 """
 
@@ -25,6 +25,7 @@ FIRST_ERROR = 0.1  # of a footprint that is cut from one look, however bright
 FORGET_S = 60.0  # a candidate that stays dark this long is dropped
 CELL_AREAS_PER_JOB_PER_S = 20  # the budget: one job a second for this much of the field ...
 LEAST_JOBS_PER_S = 90  # ... and at least this many
+LOOK_COST = 0.1  # of a look itself, over that of all the jobs until the next
 
 
 class Discovery:
@@ -38,7 +39,8 @@ class Discovery:
         self._reviewer = Reviewer(population, self._ledger, self._credit, cutter)
         cell_areas = footprints.height * footprints.width / diameter**2
         self._jobs_per_look = max(LEAST_JOBS_PER_S, cell_areas / CELL_AREAS_PER_JOB_PER_S) / self._looks_per_s
-        self._jobs_per_frame = max(1, round(self._jobs_per_look / max(self._period - 1, 1)))
+        self._jobs_per_frame = max(1, round((1 + LOOK_COST) * self._jobs_per_look / self._period))
+        self._jobs_with_look = max(0, self._jobs_per_frame - round(LOOK_COST * self._jobs_per_look))
         self._jobs: Iterator[Callable[[], None]] = iter(())
         self._n_frames = 0
         for source in population.sources.values():
@@ -53,9 +55,8 @@ class Discovery:
         self._n_frames += 1
         if looking:
             self._look()
-        if not looking or self._period == 1:
-            for job in itertools.islice(self._jobs, self._jobs_per_frame):
-                job()
+        for job in itertools.islice(self._jobs, self._jobs_with_look if looking else self._jobs_per_frame):
+            job()
 
     def _look(self) -> None:
         self.looks.look()

@@ -183,7 +183,7 @@ cdef class Scene:
         self.roughness.learn(self.grid.roughness, fast, slow)
         self.misfit.learn(self.grid.misfit, fast, slow)
         cdef int period = <int>CALIBRATION_FRAMES if self.age > self.warm_up else 1 + self.age // FIRST_FRAMES
-        if (self.age + 1) % period == 0:  # on a frame that discovery leaves free
+        if (self.age + 1) % period == 0:  # out of step with discovery's looks
             self.calibrate()
             self.refresh_patterns(sources)
 
