@@ -2,11 +2,11 @@
 
 cdef double PATIENCE_S = 0.2  # after which an answer would be too late
 cdef float NEGLIGIBLE = 0.5  # noise units of doubt, which the detector's own threshold covers
-cdef float MARGIN = 1.5  # noise units by which a rise must exceed any more
+cdef float MARGIN = 2  # noise units by which a rise must exceed any more
 
 # The share of others' light on a cell that its trace may have taken. A dendrite or a candidate is far
 # less well known than a cell.
-cdef float OF_CELLS = 0.1, OF_OTHERS = 1, OF_GLOW = 0.08
+cdef float OF_CELLS = 0.1, OF_OTHERS = 0.6, OF_GLOW = 0.08
 
 # What the fit leaves, in standard deviations of a blob's score, and how much of it a trace may have taken.
 cdef float CHANCE_CLUTTER = 1.3, OF_CLUTTER = 2  # the variance around a cell that noise seldom exceeds
@@ -71,7 +71,7 @@ cdef class Doubt:
         wait.unsteadiness = larger(self.backdrop.unsteadiness, wait.unsteadiness * (wait.until >= frame))
         cdef float recent = self.seudo._recent[slot]
         wait.start = recent + self.lag * smaller(wait.start - recent, 0) if wait.until >= frame else recent
-        cdef float before = larger(wait.start, wait.answered)
+        cdef float before = larger(larger(wait.start, wait.answered), 0)  # a dip is only noise
         cdef float doubt = self.measure(slot, before)
         cdef float rise = (self.seudo._traces[slot] - before) / self.seudo.noise
         if rise - doubt > MARGIN or (chosen and doubt < NEGLIGIBLE):
@@ -89,7 +89,7 @@ cdef class Doubt:
         return sqrtf(
             squared(self.seudo.crosstalk(slot, OF_CELLS, OF_OTHERS) / noise)
             + squared(OF_GLOW * larger(fabsf(glow.local), glow.wide) / noise)
-            + squared(self.waits[slot].unsteadiness * larger(before, 0) / noise)
+            + squared(self.waits[slot].unsteadiness * before / noise)
             + squared(OF_NOISE) * (hidden + self.backdrop.extra_variance)
             + squared(OF_FALLS) * self.falls.excess(slot)
             + squared(OF_CLUTTER) * larger(self.seudo.clutter(slot, 0) / squared(noise) - CHANCE_CLUTTER, 0)
