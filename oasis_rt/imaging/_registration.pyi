@@ -37,7 +37,9 @@ class PatchNoise:
 class RunningMean:
     n_frames: int
     pixels: _Image  # NaN until seen
-    def __init__(self, shape: _Shape, frame_rate: float, crew: Crew, binning: int = 1, least_stride: int = 2) -> None: ...
+    def __init__(
+        self, shape: _Shape, frame_rate: float, crew: Crew, binning: int = 1, least_stride: int = 2
+    ) -> None: ...
     def fold(self, source: Source) -> None: ...
 
 class Shading:
