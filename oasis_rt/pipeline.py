@@ -206,7 +206,7 @@ class Pipeline:
         """Register, fit and infer spikes: the half of `process` that a trigger waits for."""
         if stages := self._stages:
             stages.crew.rouse()
-        frame = self._frame = check_frame(frame, stages and self._front.frame_shape)
+        frame = self._frame = check_frame(frame, self._front.frame_shape if stages else None)
         stages = stages or self._begin(frame.shape)
         self._alignment = stages.registration.take(self._front.frame_in(frame))
         return self._report(stages.demix() if self._alignment.ok else "unregistered")

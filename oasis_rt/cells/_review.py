@@ -67,7 +67,7 @@ class Reviewer:
         old, evidence = source.profile, self._ledger.evidence[source.slot]
         light = Profile(source.light, old.window)
         profile = self._cutter.cut(light, evidence, source.shape.centre, scale=1 / evidence)
-        shape = profile and self._cutter.measure(profile)
+        shape = self._cutter.measure(profile) if profile else None
         if shape and self._cutter.likeness(shape) < ACCEPTED and self._credit.certainty(source.slot) > SURE:
             core = self._cutter.cut(light, evidence, source.shape.centre, scale=1 / evidence, edge=CORE_EDGE)
             if core and self._likeness(core) > CORE_LIKENESS:

@@ -130,3 +130,36 @@ def test_a_spot_in_a_single_frame_is_no_cell():
 def test_a_movie_without_cells_yields_none(settings):
     movie = Simulation(n_frames=600, n_cells=0, **settings)
     assert not Run(movie, frame_rate=movie.frame_rate).cells
+
+
+def with_source(movie, image, amplitudes, seed=0):
+    """The movie, with the light and the shot noise of one more source; `image` peaks at 1."""
+    rng, frames = np.random.default_rng(seed), movie.array().astype(np.float32)
+    step = np.diff(np.unique(frames[:20])).min()  # of one photon
+    return frames + step * rng.poisson(np.asarray(amplitudes)[:, None, None] * image)
+
+
+def transients(n_frames, onsets):
+    return np.convolve(spike_trains(n_frames, onsets)[0], np.exp(-np.arange(90) / 15))[:n_frames]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cell_around_an_older_dot_is_found_beside_it(seed):
+    spikes = spike_trains(900, [500, 620, 740, 850])
+    movie = Simulation(shape=(48, 48), centres=[(24, 24)], spikes=spikes, seed=seed)
+    y, x = np.mgrid[:48, :48] - 24
+    dot = np.exp(-((y - 2) ** 2 + (x - 2) ** 2) / (2 * 1.4**2))
+    run = Run(with_source(movie, dot, 50 * transients(900, [90, 180, 270, 360, 680, 800]), seed))
+    assert len(run.cells) == 1 and likeness(run.cells[0], movie.cells[0]) > 0.9
+    assert not [frame for frame in run.fired(run.cells.ids[0]) if 680 <= frame < 700 or 800 <= frame < 820]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_return_from_below_rest_fires_nothing(seed):
+    movie = Simulation(shape=(48, 48), centres=[(24, 24)], spikes=spike_trains(600, [100, 550]), seed=seed)
+    frames = movie.array().astype(np.float32)
+    spike = (frames[102:106].mean(axis=0) - frames[60:100].mean(axis=0))[movie.cells[0].image() > 0.5].mean()
+    for start in 250, 400:
+        frames[start : start + 45] -= np.linspace(0, spike / 2, 45)[:, None, None] * movie.cells[0].image()
+    fired = Run(frames, cells=movie.cells).fired(0)
+    assert answers(fired, [100, 550]) and len(fired) == 2

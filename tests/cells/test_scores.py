@@ -1,5 +1,6 @@
 """Accuracy with default settings, by scorers and on movies that were made independently."""
 
+import itertools
 import json
 
 import pytest
@@ -42,3 +43,22 @@ def test_the_labelled_recording():
     run = scorer.run_product(tifffile.imread(needs.shared_file("data/movies/labelled.tif")), 7.0, 10.0)
     labels = json.loads(needs.shared_file("data/movies/labelled_cells.json").read_text())
     assert scorer.score_labelled(run, labels)["f1"] >= 0.55
+
+
+@pytest.mark.parametrize(
+    ("case", "n_frames", "seed"), [("depth", 1200, 1), ("depth", 1200, 2), ("lens", 3000, 1)]
+)
+def test_patches_of_moving_tissue_get_no_id(case, n_frames, seed):
+    scorer = needs.shared_tool("score_hard")
+    movie = scorer.HARD[case](seed=seed)
+    run = scorer.run_product(itertools.islice(movie, n_frames), movie.frame_rate, movie.diameter)
+    assert len(run.centres) - len(scorer.match(run.centres, movie.centres, 0.4 * movie.diameter)) <= 1
+    assert len(run.centres) >= 40
+
+
+def test_cells_keep_their_shapes_among_busy_dendrites():
+    scorer = needs.shared_tool("score_hard")
+    movie = scorer.HARD["processes"](seed=2)
+    result = scorer.score(scorer.run_product(movie, movie.frame_rate, movie.diameter), movie)
+    assert result["precision"] >= 0.94 and result["recall"] >= 0.94
+    assert result["answered"] >= 0.9 and result["false_share"] <= 0.15
