@@ -21,6 +21,7 @@ DOUBLED = 0.6  # cosine above which two cells are one; half as much if they are 
 LEAST_KEPT = 0.7  # of a given cell's diameter
 BACKGROUND_SIZE = 1.5  # cell diameters
 SPLIT_LOOKS = 2  # for which a candidate must have lasted before it splits a cell
+TRANSIENT_LOOKS = 16  # until then, two sources may be in step only because one transient lit both
 # A source that surely lights up by itself, but is not shaped like a cell, may be one with a tail.
 SURE, CORE_EDGE, CORE_LIKENESS = 0.75, 0.45, 0.7  # its certainty; where its core ends; how good that must be
 LARGE = 1.2  # cell diameters, beyond which a source must be ever more certain, as glow can look like it
@@ -136,14 +137,18 @@ class Reviewer:
 
     def _merge_or_split(self, first: Source, second: Source, relation: Overlap, synchrony: float) -> bool:
         """Return whether either was done, or is awaited."""
+        both_cells = first.cell is not None and second.cell is not None
+        if both_cells and min(self._ledger.age(first.slot), self._ledger.age(second.slot)) < TRANSIENT_LOOKS:
+            synchrony = 0.0
         in_step = synchrony > IN_STEP
         least, most = sorted((relation.a_in_b, relation.b_in_a))
         inner, outer = (first, second) if relation.a_in_b == most else (second, first)
-        if least < MOSTLY <= most and not in_step and self._split(outer, inner):
+        is_misfit = in_step and self._ledger.ratio(inner.slot, outer.slot) < 1
+        if least < MOSTLY <= most and not is_misfit and self._split(outer, inner):
             return True
         both_candidates = first.cell is None and second.cell is None
         contained = most >= MOSTLY or (both_candidates and relation.shared >= MOSTLY)
-        doubled = first.cell is not None and second.cell is not None and _is_double(relation, synchrony)
+        doubled = both_cells and _is_double(relation, synchrony)
         crossing = contained and self._may_cross(first, second)
         if least >= MOSTLY or doubled or (contained and relation.cosine > (SAME if crossing else ALIKE)):
             self._merge(first, second)

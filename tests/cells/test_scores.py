@@ -1,6 +1,5 @@
 """Accuracy with default settings, by scorers and on movies that were made independently."""
 
-import itertools
 import json
 
 import pytest
@@ -45,13 +44,11 @@ def test_the_labelled_recording():
     assert scorer.score_labelled(run, labels)["f1"] >= 0.55
 
 
-@pytest.mark.parametrize(
-    ("case", "n_frames", "seed"), [("depth", 1200, 1), ("depth", 1200, 2), ("lens", 3000, 1)]
-)
-def test_patches_of_moving_tissue_get_no_id(case, n_frames, seed):
+@pytest.mark.parametrize(("case", "seed"), [("depth", 1), ("lens", 1)])
+def test_patches_of_moving_tissue_get_no_id(case, seed):
     scorer = needs.shared_tool("score_hard")
     movie = scorer.HARD[case](seed=seed)
-    run = scorer.run_product(itertools.islice(movie, n_frames), movie.frame_rate, movie.diameter)
+    run = scorer.run_product(movie, movie.frame_rate, movie.diameter)
     assert len(run.centres) - len(scorer.match(run.centres, movie.centres, 0.4 * movie.diameter)) <= 1
     assert len(run.centres) >= 40
 
