@@ -34,7 +34,8 @@ cdef class Credit:
     cdef Account* accounts
     cdef float cell_mass, novelty, rate, keep, keep_credit, noise
     cdef float usual_brightness, usual_focus
-    cdef float surge, shake  # how much the whole field has lately brightened, a bin, and been shaken
+    cdef float surge  # how much the whole field has lately brightened, a bin
+    cdef float defocus, shake  # the amplitude that focus, and that any motion, may have put on a footprint
 
     def __init__(self, Footprints footprints, Backdrop backdrop, *, double cell_diameter, float novelty,
                  double looks_per_s):
@@ -79,7 +80,8 @@ cdef class Credit:
         self.usual_focus += self.rate * focus
         self.noise = noise
         self.surge = larger(brightness, 0) / noise
-        self.shake = larger(OF_FOCUS * fabsf(focus), OF_SPREAD * (spread - noise)) / noise
+        self.defocus = OF_FOCUS * fabsf(focus) / noise
+        self.shake = larger(self.defocus, OF_SPREAD * (spread / noise - 1))
 
     cdef void record_look(self, int slot, float trace, float per_variance) noexcept nogil:
         """`per_variance` is the noise's variance over the source's if that is lit, and else 0."""

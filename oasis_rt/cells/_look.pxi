@@ -76,7 +76,8 @@ cdef class Looks:
         if lit < LIT:
             return 0
         cdef float variance = (larger(self.seudo.clutter(slot, 1) / (CHANCE_CLUTTER * noise * noise), 1)
-                               + squared(self.seudo.crosstalk(slot, CROSSTALK, CROSSTALK) / noise))
+                               + squared(self.seudo.crosstalk(slot, CROSSTALK, CROSSTALK) / noise)
+                               + squared(self.credit.defocus))
         cdef float weight = self.ledger.ownership(slot, lit) * self.novelty * lit / variance
         self.ledger.evidence[slot] += weight * lit
         gather_light(f, self.seudo._residual, self.backdrop.precision_bins, self.footprints.width,

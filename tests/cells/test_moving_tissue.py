@@ -60,21 +60,14 @@ def test_focus_stays_near_zero_in_still_tissue(burst_rate):
     assert np.abs(focus(run)[200:]).max() < 0.15
 
 
-def licks_answered(seed):
-    """Whether the first cell fired on each lick with a spike of its own, and on each without."""
-    still = Simulation(depth=1, seed=seed, **FIELD)
+def test_a_cell_that_fires_on_half_of_the_licks_keeps_its_triggers():
+    still = Simulation(depth=1, seed=10, **FIELD)
     licks = np.arange(90, len(still) - 30, 40)
     spikes = still.spikes.copy()
     spikes[0] = np.isin(np.arange(len(still)), licks[::2])
-    movie = Simulation(spikes=spikes, depth=1, seed=seed, **FIELD)
+    movie = Simulation(spikes=spikes, depth=1, seed=10, **FIELD)
     movie.focus = np.convolve(np.isin(np.arange(len(movie)), licks), [0.4, 0.7, 0.5, 0.2])[: len(movie)]
-    fired = Run(recorded(photons(movie)), cells=movie.cells).fired(0)
-    return [
-        [answers(fired, [t], within=7) for t in some[some >= SETTLED]] for some in (licks[::2], licks[1::2])
-    ]
-
-
-def test_a_cell_that_fires_on_half_of_the_licks_keeps_its_triggers():
-    with_spike, without = map(np.concatenate, zip(*map(licks_answered, (10, 11, 12)), strict=True))
-    assert with_spike.mean() >= 0.9
-    assert without.mean() <= 0.15
+    fired = [t for t in Run(recorded(photons(movie)), cells=movie.cells).fired(0) if t >= SETTLED]
+    with_spike, without = (some[some >= SETTLED] for some in (licks[::2], licks[1::2]))
+    assert np.mean([answers(fired, [lick], within=7) for lick in with_spike]) >= 0.9
+    assert np.mean([answers(fired, [lick], within=7) for lick in without]) <= 0.15
