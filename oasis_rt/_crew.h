@@ -27,3 +27,23 @@ static inline double seconds(void) {
 #define exchange(at, value) __atomic_exchange_n(at, value, __ATOMIC_SEQ_CST)
 #define replace(at, old, value) __sync_bool_compare_and_swap(at, old, value)
 #endif
+
+/* In a virtual machine Linux may take an idle core for a busy one, and wake a thread on its waker's own. */
+#ifdef __linux__
+#include <sched.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+#define this_thread() syscall(SYS_gettid)
+static inline void keep_apart(long thread, int* avoided) {
+    cpu_set_t cores;
+    int core = sched_getcpu();
+    if (!thread || core < 0 || core == *avoided || sched_getaffinity(0, sizeof(cores), &cores)) return;
+    *avoided = core;
+    CPU_CLR(core, &cores);
+    if (CPU_COUNT(&cores) && !syscall(SYS_tgkill, getpid(), thread, 0))  /* it is not ours after a fork */
+        sched_setaffinity(thread, sizeof(cores), &cores);
+}
+#else
+#define this_thread() 0
+#define keep_apart(thread, avoided) ((void)0)
+#endif

@@ -20,11 +20,14 @@ cdef extern from "_crew.h":
     long peek(long* at) noexcept nogil
     long exchange(long* at, long value) noexcept nogil
     bint replace(long* at, long old, long value) noexcept nogil
+    long this_thread() noexcept nogil
+    void keep_apart(long thread, int* avoided) noexcept nogil
 
 cdef int FEWEST_BINS = 20_000  # a smaller image stays in one core's cache, and a pass is over too soon
-cdef double ALERT_S = 80e-6  # for which either thread watches for the other, before it sleeps
+cdef double ALERT_S = 60e-6  # for which either thread watches for the other, before it sleeps
 cdef double STALL_S = 1e-3  # a wait this much longer than a half shows that the helper has lost its core
 cdef double FIRST_REST_S = 0.02, LONGEST_REST_S = 30  # for which the caller then works alone
+cdef double SOON_S = 0.25
 
 cdef enum:  # the second half
     NONE, OFFERED, TAKEN, AWAITED, DONE, DISMISSED
@@ -32,6 +35,8 @@ cdef enum:  # the second half
 
 cdef struct Desk:
     long state, asleep
+    long helper  # the system's number for it
+    int avoided  # the core that it is kept from
     long is_half_left  # the second of the two threads to leave frees the desk
     Task task
     void* owner
@@ -74,8 +79,7 @@ cdef class Crew:
             return
         desk.task, desk.owner, desk.details, desk.part = task, owner, details, second
         exchange(&desk.state, OFFERED)
-        if wake(desk) and peek(&desk.state) == DONE:  # it has run on this thread's core
-            self.bench()
+        wake(desk)
         task(owner, details, first)
         if replace(&desk.state, OFFERED, NONE):
             task(owner, details, second)
@@ -88,7 +92,7 @@ cdef class Crew:
     cdef void bench(self) noexcept nogil:
         """On a busy machine the helper only delays frames. Each failure soon after a rest lengthens it."""
         cdef double now = seconds()
-        cdef bint is_soon = now < self.rests_until + 10 * self.rest
+        cdef bint is_soon = now < self.rests_until + max(self.rest, SOON_S)
         self.rest = min(4 * self.rest, LONGEST_REST_S) if is_soon else FIRST_REST_S
         self.rests_until = now + self.rest
 
@@ -97,7 +101,7 @@ cdef Desk* hire() except NULL:
     cdef Desk* desk = <Desk*>PyMem_RawCalloc(1, sizeof(Desk))
     if not desk:
         raise MemoryError
-    desk.asleep, desk.bell, desk.finish = True, held_lock(), held_lock()
+    desk.asleep, desk.avoided, desk.bell, desk.finish = True, -1, held_lock(), held_lock()
     if <int>PyThread_start_new_thread(assist, desk) == -1:
         desk.is_half_left = True  # nobody takes an offer, so the caller does all
     return desk
@@ -115,6 +119,7 @@ cdef void assist(void* place) noexcept nogil:
     """The helper's whole life. It never touches Python."""
     cdef Desk* desk = <Desk*>place
     cdef double bedtime
+    exchange(&desk.helper, this_thread())
     while not replace(&desk.state, DISMISSED, DISMISSED):
         PyThread_acquire_lock(desk.bell, WAIT_LOCK)
         bedtime = seconds() + ALERT_S
@@ -130,12 +135,10 @@ cdef void assist(void* place) noexcept nogil:
     leave(desk)
 
 
-cdef bint wake(Desk* desk) noexcept nogil:
-    """Return whether the helper was asleep."""
-    cdef bint was_asleep = exchange(&desk.asleep, False)
-    if was_asleep:
+cdef void wake(Desk* desk) noexcept nogil:
+    if exchange(&desk.asleep, False):
+        keep_apart(peek(&desk.helper), &desk.avoided)
         PyThread_release_lock(desk.bell)
-    return was_asleep
 
 
 cdef void await_half(Desk* desk, double bedtime) noexcept nogil:
