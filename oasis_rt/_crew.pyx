@@ -27,7 +27,7 @@ cdef int FEWEST_BINS = 20_000  # a smaller image stays in one core's cache, and 
 cdef double ALERT_S = 60e-6  # for which either thread watches for the other, before it sleeps
 cdef double STALL_S = 1e-3  # a wait this much longer than a half shows that the helper has lost its core
 cdef double FIRST_REST_S = 0.02, LONGEST_REST_S = 30  # for which the caller then works alone
-cdef double SOON_S = 0.25
+cdef double SOON_S = 0.25  # after a rest, within which another stall lengthens the next
 
 cdef enum:  # the second half
     NONE, OFFERED, TAKEN, AWAITED, DONE, DISMISSED

@@ -46,7 +46,7 @@ class Pipeline:
         polarity: "negative" if cells get darker when they are active.
         dark_level: What a pixel reads without light, for dF/F. By default it is found from the noise.
         pixel_size: In micrometres, or a pair for rows and columns. It serves only for scale bars.
-        threads: With 2 or more, a second core shares the work on large frames. No result depends on it.
+        threads: With 2, a second core brings a large frame's result sooner. No result depends on it.
 
     Call `prepare`, `process` and `skip` from one thread at a time. Any may read `cells` and `mean_image`.
     """
@@ -69,7 +69,7 @@ class Pipeline:
         polarity: Polarity = "positive",
         dark_level: float | None = None,
         pixel_size: float | tuple[float, float] | None = None,
-        threads: int = 2,
+        threads: int = 1,
     ) -> None:
         self._optics = checked_optics(cell_diameter, polarity, dark_level, pixel_size)
         self._settings = Settings(

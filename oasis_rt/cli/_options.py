@@ -115,7 +115,7 @@ loop_options = _together(
         "--threads",
         type=click.IntRange(min=1),
         metavar="N",
-        help="1 leaves the other cores free.  [default: 2]",
+        help="2 shortens the latency.  [default: 1]",
     ),
     click.option("--parallel", is_flag=True, help="Give each plane of a volume a thread of its own."),
     click.option(

@@ -26,8 +26,8 @@ def frames():
     return np.stack(list(Simulation(shape=(101, 110), centres=centres, n_frames=300, motion=1.5, seed=3)))
 
 
-def replay(frames, **settings):
-    pipeline = rt.Pipeline(frame_rate=30, cell_diameter=10, **settings)
+def replay(frames, threads=2, **settings):
+    pipeline = rt.Pipeline(frame_rate=30, cell_diameter=10, threads=threads, **settings)
     return [pipeline.process(frame) for frame in frames], pipeline
 
 
