@@ -19,7 +19,7 @@ from oasis_rt.cells.known import KnownCells
 from oasis_rt.files.rois import UnframedCells, load_cells
 from oasis_rt.imaging.activity import warm_up_frames
 from oasis_rt.imaging.registration import Alignment, check_frame
-from oasis_rt.result import Candidate, CloseUp, FrameResult, FrameStatus, complete_result, unseen_result
+from oasis_rt.result import Candidate, CloseUp, FrameResult, FrameStatus, unseen_result
 from oasis_rt.spikes.detector import DEFAULT_FALSE_TRIGGERS_PER_MINUTE, SpikeDetector, TriggerMethod
 from oasis_rt.spikes.kinetics import Slowness, given_times
 
@@ -281,7 +281,7 @@ class Pipeline:
             shift = front.shift_out(shift)
             candidates = tuple(Candidate(front.position_out(c.centre), c.activity) for c in candidates)
         self._n_frames += 1
-        return complete_result(
+        return FrameResult(
             index=index,
             status=status,
             cell_ids=self._ids,

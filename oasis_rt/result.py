@@ -62,7 +62,7 @@ def why_no_dff(resting: RestingLight | None) -> str | None:
     return None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, slots=True)
 class FrameResult:
     """One frame's analysis. The arrays are aligned, and stay valid after later frames.
 
@@ -99,13 +99,6 @@ class FrameResult:
     def dff_missing(self) -> str | None:
         """Why no cell can have a `dff`, if that is so."""
         return why_no_dff(self.resting)
-
-
-def complete_result(**fields: object) -> FrameResult:
-    """From every field at once: a trigger would wait for the constructor to set them one by one."""
-    result = object.__new__(FrameResult)
-    object.__setattr__(result, "__dict__", fields)
-    return result
 
 
 def unseen_result(index: int, cell_ids: NDArray[np.int64]) -> FrameResult:
