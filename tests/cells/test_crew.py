@@ -3,6 +3,7 @@
 import gc
 import multiprocessing
 import os
+import sys
 import threading
 import time
 from pathlib import Path
@@ -81,7 +82,7 @@ def test_a_half_may_be_empty_or_tiny(in_halves, shape):
     assert results[-1].status == "ok" and not any(r.fired.any() for r in results)
 
 
-@pytest.mark.skipif(not TASKS.exists(), reason="counts threads in /proc")
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
 def test_a_helper_ends_with_its_pipeline(frames, in_halves):
     before = set(TASKS.iterdir())
     pipelines = [replay(frames[:n])[1] for n in (1, 1, 5, 5)]
