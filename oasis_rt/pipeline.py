@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
 from oasis_rt._checks import Polarity
-from oasis_rt._crew import Crew
 from oasis_rt._front import Diameter, Front, Image, OuterCells, checked_optics
 from oasis_rt._gauges import Gauges
 from oasis_rt._stages import Settings, Stages
@@ -97,7 +96,6 @@ class Pipeline:
             0, frame_rate=frame_rate, false_triggers_per_minute=false_triggers_per_minute, **self._inference
         )
         self._slowness = Slowness.of(given_times(indicator, decay_time, rise_time))
-        self._lag = self._detector.lag
         self._stages: Stages | None = None
         self._prepared: Stages | None = None  # they become `_stages` with the first frame
         self._front: Front
@@ -133,7 +131,7 @@ class Pipeline:
     @property
     def lag(self) -> int:
         """Frames by which a result's `deconvolved` is late."""
-        return self._lag
+        return self._detector.lag
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -276,7 +274,7 @@ class Pipeline:
             stages.sources.confirm(fired, self._slots, index)
             candidates = stages.candidates()
         else:
-            (fired, sizes), candidates = self._detector._step(np.full(self._ids.size, np.nan), Crew()), ()
+            (fired, sizes), candidates = self._detector._step(np.full(self._ids.size, np.nan)), ()
         if stages is not None and (front := self._front).is_stretched:
             shift = front.shift_out(shift)
             candidates = tuple(Candidate(front.position_out(c.centre), c.activity) for c in candidates)
@@ -289,7 +287,7 @@ class Pipeline:
             spikes=sizes[0],
             fired=fired,
             deconvolved=sizes[3],
-            lag=self._lag,
+            lag=self._detector.lag,
             shift=shift,
             registration_quality=float("nan") if status == "skipped" else quality,
             focus=focus,

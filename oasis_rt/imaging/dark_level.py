@@ -32,11 +32,8 @@ class DarkLevel:
         height, width = self._frame_shape = frame_shape
         step = max(2, math.ceil(math.sqrt(height * width / PATCHES)))
         corners = (width * np.arange(0, height - 1, step)[:, None] + np.arange(0, width - 1, step)).ravel()
-        self._patches, self._either_way, self._n_blocks = (
-            PatchNoise(corners.astype(np.intp), BLOCK),
-            either_way,
-            0,
-        )
+        self._patches = PatchNoise(corners.astype(np.intp), BLOCK)
+        self._either_way, self._n_blocks = either_way, 0
         self.level, self.done = math.nan if given is None else given, given is not None
 
     def add(self, frame: NDArray[Any]) -> None:

@@ -126,13 +126,13 @@ class SpikeDetector:
 
     def step(self, values: ArrayLike) -> Detection:
         """Take one sample for each neuron. NaN is a missing sample, which never fires and has no spike."""
-        fired, sizes = self._step(checked_samples(values, self._table.n), _ALONE)
+        fired, sizes = self._step(checked_samples(values, self._table.n))
         detection = Detection(fired, sizes[0], sizes[1], sizes[2])
         detection.deconvolved = sizes[3]
         return detection
 
     def _step(
-        self, samples: NDArray[np.float64], crew: Crew
+        self, samples: NDArray[np.float64], crew: Crew = _ALONE
     ) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
         """Unchecked. Returns `fired`, and the rows spikes, amplitude, calcium and deconvolved."""
         table, oldest = self._table, self._oldest
