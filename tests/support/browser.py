@@ -6,6 +6,7 @@ import oasis_rt as rt
 from support import needs
 
 PATIENCE = 60_000  # milliseconds
+SERVER_GONE = "ERR_CONNECTION_REFUSED", "ERR_CONNECTION_RESET"  # asked after it closed, or just before
 
 
 @contextmanager
@@ -35,7 +36,8 @@ def visit(browser, url):
         yield page
     finally:
         page.close()
-        assert [each for each in problems if "ERR_CONNECTION_REFUSED" not in each] == []
+        unexpected = [each for each in problems if not each.endswith(SERVER_GONE)]
+        assert not unexpected, unexpected
 
 
 def expect(locator):
