@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from oasis_rt._front import Front, Image
 from oasis_rt._stages import Stages
-from oasis_rt.cells.profile import Window
+from oasis_rt.cells.profile import window_around
 from oasis_rt.imaging import inversion
 from oasis_rt.imaging.dark_level import DarkLevel
 from oasis_rt.imaging.projections import Projections
@@ -71,7 +71,7 @@ class Gauges:
         stages, side = self._stages, math.ceil(CLOSE_UP * self._diameter)
         if (source := stages.population.sources.get(int(self._slots[row]))) is None or source.cell is None:
             return None
-        window = Window.around(source.shape.centre, (side, side), stages.registration.image.shape)
+        window = window_around(source.shape.centre, (side, side), stages.registration.image.shape)
         image, activity = stages.registration.image[window.slices], stages.activity
         top, left, height, width = np.multiply(window, stages.binning.size * np.tile(self._front.stretch, 2))
         return CloseUp(

@@ -14,6 +14,12 @@ cdef struct BlobGrid:
     float* scores  # W' r, n_down x n_across
 
 
+def gaussian_taps(double width):
+    radius = min(MAX_RADIUS, max(1, round(2.5 * width)))
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
+    return (taps / np.linalg.norm(taps)).astype(np.float32)
+
+
 cdef float[:, ::1] axis_gram(float[::1] taps, int length):
     """Inner products between the blobs along an axis; those at its ends are cut off."""
     cdef int i, j, x, radius = taps.shape[0] // 2, n = (length + SPACING - 1) // SPACING

@@ -4,12 +4,6 @@ cdef enum:
     MAX_RADIUS = 8
 
 
-def gaussian_taps(double width):
-    radius = min(MAX_RADIUS, max(1, round(2.5 * width)))
-    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
-    return (taps / np.linalg.norm(taps)).astype(np.float32)
-
-
 cdef inline void filter_along(int radius, int n, float* taps, float* centre, int gap, Row out) noexcept nogil:
     """`taps` points to the middle one. The radius is constant wherever this is inlined, so it unrolls."""
     cdef int i, k
@@ -69,11 +63,3 @@ cdef void correlate(float* image, int height, int width, float* taps, int radius
         filter_line(radius, width, taps, line, 1, out + i * n_across if step == 1 else spare)
         if step > 1:
             every_second(n_across, spare, out + i * n_across)
-
-
-def blur(float[:, ::1] image, float[::1] taps):
-    result = np.empty((image.shape[0], image.shape[1]), np.float32)
-    scratch = np.empty(line_room(image.shape[1]), np.float32)
-    correlate(&image[0, 0], image.shape[0], image.shape[1], &taps[0], taps.shape[0] // 2, 1,
-              start_of(scratch), start_of(result), Part(0, 0, image.shape[0]))
-    return result

@@ -1,9 +1,5 @@
 # One footprint, cropped to its bounding box.
 
-cdef struct Box:
-    int top, left, height, width
-
-
 cdef struct Link:  # to a footprint whose support meets this one's
     int slot
     float product  # of the two, whitened
@@ -26,24 +22,8 @@ cdef struct Footprint:
     float* light  # what looks have gathered
 
 
-cdef inline Box intersection(Box a, Box b) noexcept nogil:
-    cdef int top = max(a.top, b.top), left = max(a.left, b.left)
-    return Box(top, left, min(a.top + a.height, b.top + b.height) - top,
-               min(a.left + a.width, b.left + b.width) - left)
-
-
-cdef inline bint touch(Box a, Box b) noexcept nogil:
-    return (a.top < b.top + b.height and b.top < a.top + a.height and a.left < b.left + b.width
-            and b.left < a.left + a.width and a.height > 0 and b.height > 0)
-
-
 cdef inline float* whitened_at(Footprint* f, int y, int x) noexcept nogil:
     return f.whitened + (y - f.box.top) * f.box.width + (x - f.box.left)
-
-
-cdef inline bint contains(Box outer, Box inner) noexcept nogil:
-    return ((outer.top <= inner.top) & (inner.top + inner.height <= outer.top + outer.height)
-            & (outer.left <= inner.left) & (inner.left + inner.width <= outer.left + outer.width))
 
 
 cdef inline bint starts_in(Footprint* f, Part rows) noexcept nogil:

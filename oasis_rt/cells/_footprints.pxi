@@ -98,8 +98,9 @@ cdef class Footprints:
 
     def beside(self, int slot):
         cdef Box own = self.slots[slot].support
-        near = self.touching(own.top - 1, own.left - 1, own.height + 2, own.width + 2)
-        return [other for other in near if other != slot]
+        cdef list near = self.touching(own.top - 1, own.left - 1, own.height + 2, own.width + 2)
+        near.remove(slot)
+        return near
 
     cdef void see(self, View view, Crew crew) noexcept nogil:
         """Whiten those that are new or partly missing, and the others in turn."""
@@ -178,12 +179,3 @@ cdef void unlink_from(Footprint* f, int slot) noexcept nogil:
     for i in range(find_link(f, slot), f.n_links - 1):
         f.links[i] = f.links[i + 1]
     f.n_links -= 1
-
-
-cdef Box bounding_box(float* weights, int height, int width) noexcept nogil:
-    cdef int y, x, top = height, left = width, bottom = 0, right = 0
-    for y in range(height):
-        for x in range(width):
-            if weights[y * width + x] > 0:
-                top, left, bottom, right = min(top, y), min(left, x), max(bottom, y + 1), max(right, x + 1)
-    return Box(top, left, bottom - top, right - left) if bottom else Box(0, 0, 0, 0)

@@ -86,10 +86,9 @@ cdef class Looks:
             gather_glow(f, self.backdrop, rim, self.footprints.width, weight / noise)
         return 1 / variance
 
-    def unexplained(self, int top, int left, int height, int width):
-        result = np.empty((height, width), np.float32)
-        cdef float* out = start_of(result)
-        cdef int y, x, at, n = height * width
+    def read_unexplained(self, image, int top, int left):
+        cdef float* out = start_of(image)
+        cdef int height = len(image), width = image.shape[1], y, x, at, n = height * width
         cdef float mean = 0, dark = 0
         for y in range(height):
             for x in range(width):
@@ -99,7 +98,7 @@ cdef class Looks:
         for at in range(n):
             out[at] *= mean / n / self.seudo.noise
             dark += squared(smaller(out[at], 0))
-        return result, max(1, 2 * dark / n)
+        return max(1, 2 * dark / n)
 
     cdef inline bint is_lit_candidate(self, int slot) noexcept nogil:
         return self.ledger.lit[slot] > 0 and not self.footprints._is_cell[slot] and (

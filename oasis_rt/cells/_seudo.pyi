@@ -140,8 +140,8 @@ class Looks:
     def look(self) -> None:
         """Fit the running average, credit each lit source with its light, and search what is left."""
 
-    def unexplained(self, top: int, left: int, height: int, width: int) -> tuple[_Floats, float]:
-        """What the last look left in a window, with about unit noise, and the variance of its clutter."""
+    def read_unexplained(self, image: _Floats, top: int, left: int) -> float:
+        """Fill a window with what the last look left, in about noise units. Return its clutter's variance."""
 
     def test_candidates(self) -> None:
         """Hold the last look's lit candidates against the frame that has just been fitted."""
@@ -151,27 +151,3 @@ class Looks:
 
 def gaussian_taps(width: float) -> _Floats:
     """A Gaussian of unit norm, cut at 2.5 standard deviations."""
-
-def blur(image: _Floats, taps: _Floats) -> _Floats: ...
-def cut_out(
-    image: _Floats,
-    scale: float,
-    evidence: float,
-    edge: float,
-    y: int,
-    x: int,
-    fine_taps: _Floats,
-    coarse_taps: _Floats,
-) -> _Floats | None:
-    """The source whose summit lies uphill of (y, x), with unit norm."""
-
-def outline_moments(profile: _Floats) -> tuple[float, float, float, float, float, float]:
-    """Of the filled outline: its effective number of bins, centroid (y, x), and covariances yy, xx and xy."""
-
-def compare(
-    first: _Floats, second: _Floats, down: int, right: int
-) -> tuple[float, float, float, float, bool]:
-    """The fields of an `Overlap`. The second's window lies `down` and `right` of the first's."""
-
-def enlarge(profile: _Floats, size: int, most_rows: int, most_columns: int) -> tuple[_Floats, int, int]:
-    """Interpolate bins to pixels, with a peak of 1. Return what is not zero, and its first row and column."""

@@ -23,6 +23,7 @@ import numpy as np
 from oasis_rt._planes import planes
 
 include "../_lanes.pxi"
+include "_box.pxi"
 include "_filter.pxi"
 include "_fista.pxi"
 include "_footprint.pxi"
@@ -34,7 +35,6 @@ include "_noise.pxi"
 include "_falls.pxi"
 include "_doubt.pxi"
 include "_fit.pxi"
-include "_region.pxi"
 include "_ledger.pxi"
 include "_credit.pxi"
 include "_spots.pxi"

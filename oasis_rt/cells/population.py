@@ -5,29 +5,17 @@ of, or not shaped like a cell. They are fitted like cells, so that their light i
 """
 
 import heapq
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from oasis_rt.cells._discovery import Source
 from oasis_rt.cells._seudo import Footprints
 from oasis_rt.cells.cell import Cell, CellChange, CellSet
-from oasis_rt.cells.profile import Binning, Image, Profile, Window
-from oasis_rt.cells.shapes import Cutter, Shape
+from oasis_rt.cells.profile import Binning, Profile, window_around
+from oasis_rt.cells.shapes import Cutter
 
 SOURCES_PER_CELL_AREA = 2.0  # bounds the number of sources, and with it the work per frame
-
-
-@dataclass(eq=False, slots=True)
-class Source:
-    slot: int  # its index in every per-source array
-    profile: Profile  # with unit norm
-    shape: Shape
-    light: Image  # in the profile's window: the weighted sum of the images in which it was lit
-    quality: float = 0.0
-    is_disproved: bool = False  # by its last review
-    cell: Cell | None = None
-    drawn: Profile | None = None  # the footprint that the user gave; such a cell is never taken away
 
 
 class Population:
@@ -44,9 +32,6 @@ class Population:
         self._next_id = max(known.ids, default=-1) + 1
         for cell in known:
             self._add_known(cell)
-
-    def __contains__(self, source: Source) -> bool:
-        return self.sources.get(source.slot) is source
 
     @property
     def is_full(self) -> bool:
@@ -67,32 +52,22 @@ class Population:
         changes, self._changes = tuple(self._changes), []
         return changes
 
-    def window_around(self, centre: tuple[float, float]) -> Window:
-        return Window.around(centre, (self._cutter.reach, self._cutter.reach), self._grid_shape)
-
-    def neighbours(self, window: Window) -> list[Source]:
-        return [self.sources[slot] for slot in self.footprints.touching(*window)]
-
-    def beside(self, source: Source) -> list[Source]:
-        """The others that may overlap or touch it."""
-        return [self.sources[slot] for slot in self.footprints.beside(source.slot)]
-
-    def add(self, profile: Profile, light: Image) -> Source:
+    def add(self, profile: Profile, light: Profile) -> Source:
         source = Source(heapq.heappop(self._free), profile, self._cutter.measure(profile), light)
         self.sources[source.slot] = source
-        self.install(source)
+        source.install(self.footprints)
         return source
 
-    def install(self, source: Source) -> None:
-        """Demix with the source's present profile from now on."""
-        top, left, *_ = source.profile.window
-        self.footprints.put(source.slot, source.profile.values, source.light, top, left, source.shape.centre)
-        if source.cell is not None:
-            self._draw(source, source.cell.id)
+    def redraw(self, source: Source) -> None:
+        """A cell's profile has changed."""
+        cell_id = self._cells[source.slot].id
+        cell = self._binning.cell_of(source.profile, id=cell_id, quality=source.quality)
+        source.cell = self._cells[source.slot] = cell
 
     def promote(self, source: Source, *, out_of: Source | None = None) -> None:
         """Give a candidate an id. `out_of` is the cell that it has been split from."""
-        cell = self._draw(source, self._next_id)
+        cell = self._binning.cell_of(source.profile, id=self._next_id, quality=source.quality)
+        self._show(source, cell)
         self._next_id += 1
         if out_of is None or out_of.cell is None:
             change = CellChange(kind="added", before=(), after=(cell,))
@@ -100,7 +75,7 @@ class Population:
             change = CellChange(kind="split", before=(out_of.cell.id,), after=(out_of.cell, cell))
         self._changes.append(change)
 
-    def demote(self, source: Source, *, into: Source | None = None) -> None:
+    def demote(self, source: Source, into: Source | None = None) -> None:
         """Take away a source's id, if it has one. `into` is the cell that it has been merged with."""
         if source.cell is None:
             return
@@ -112,8 +87,8 @@ class Population:
         source.cell, source.is_disproved, self.is_cell[source.slot] = None, False, False
         del self._cells[source.slot]
 
-    def remove(self, source: Source, *, into: Source | None = None) -> None:
-        self.demote(source, into=into)
+    def remove(self, source: Source, into: Source | None) -> None:
+        self.demote(source, into)
         self.footprints.clear(source.slot)
         del self.sources[source.slot]
         heapq.heappush(self._free, source.slot)
@@ -123,16 +98,11 @@ class Population:
         top, left, height, width = drawn.window
         margin = round(self._cutter.cell_diameter)  # room for the footprint to grow
         centre = top + (height - 1) / 2, left + (width - 1) / 2
-        drawn = drawn.moved_to(Window.around(centre, (height + margin, width + margin), self._grid_shape))
-        source = self.add(drawn, np.zeros_like(drawn.values))
+        drawn = drawn.moved_to(window_around(centre, (height + margin, width + margin), self._grid_shape))
+        source = self.add(drawn, Profile(np.zeros_like(drawn.values), drawn.window))
         source.drawn = drawn
         self._show(source, cell)
         self._changes.append(CellChange(kind="added", before=(), after=(cell,)))
-
-    def _draw(self, source: Source, cell_id: int) -> Cell:
-        cell = self._binning.cell_of(source.profile, id=cell_id, quality=source.quality)
-        self._show(source, cell)
-        return cell
 
     def _show(self, source: Source, cell: Cell) -> None:
         source.cell = self._cells[source.slot] = cell

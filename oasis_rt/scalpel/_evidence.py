@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oasis_rt.cells.profile import Window
+from oasis_rt.cells.profile import window_around
 from oasis_rt.files.survey import Evidence
 from oasis_rt.scalpel._clusters import Cluster
 from oasis_rt.scalpel._standardised import Standardised
@@ -23,7 +23,7 @@ def evidence_of(cluster: Cluster, movie: Standardised) -> Evidence:
 
     row, column = ((position + 0.5) / size - 0.5 for position in cluster.cell.centre)
     side = round(CROP * grid.diameter)
-    window = Window.around((row, column), (side, side), grid.shape)
+    window = window_around((row, column), (side, side), grid.shape)
     images = movie.store.read(np.array(shown) // grid.stride)
     crops = images[:, *window.slices].repeat(size, axis=1).repeat(size, axis=2)
     top, left = window.top * size, window.left * size

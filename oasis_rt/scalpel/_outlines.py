@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from oasis_rt.cells.cell import OUTLINE_LEVEL
-from oasis_rt.cells.profile import Profile, Window
+from oasis_rt.cells.profile import Profile, Window, window_around
 from oasis_rt.cells.shapes import LEAST_SOLID, Cutter, Shape
 from oasis_rt.scalpel._grid import Grid
 
@@ -41,11 +41,12 @@ class Outliner:
         self.reach = self._cutter.reach
 
     def window_around(self, centre: tuple[float, float]) -> Window:
-        return Window.around(centre, (self.reach, self.reach), self._shape)
+        return window_around(centre, (self.reach, self.reach), self._shape)
 
     def measure(self, profile: Profile) -> Outline:
         shape = self._cutter.measure(profile)
-        return Outline(profile, shape, self._cutter.likeness(shape._replace(size=shape.size**SIZE_POWER)))
+        eased = Shape(shape.centre, shape.size**SIZE_POWER, shape.elongation, shape.solidity)
+        return Outline(profile, shape, self._cutter.likeness(eased))
 
     def disc(self, centre: tuple[int, int]) -> Outline:
         """A first guess."""
