@@ -1,4 +1,4 @@
-cdef enum:
+cpdef enum:
     MOST_PARTS = 2
 
 cdef struct Part:  # of a range, such as an image's rows

@@ -1,3 +1,5 @@
+MOST_PARTS: int
+
 class Crew:
     def __init__(self, n_bins: int = 0, threads: int = 1) -> None: ...
     @property

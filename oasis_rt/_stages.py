@@ -14,7 +14,6 @@ from oasis_rt.cells.profile import Binning, bin_size_for
 from oasis_rt.cells.shapes import Cutter
 from oasis_rt.imaging.activity import Activity
 from oasis_rt.imaging.registration import Registration
-from oasis_rt.result import Candidate, FrameStatus
 from oasis_rt.spikes.kinetics import Slowness
 
 
@@ -71,16 +70,6 @@ class Stages:
         self.discovery = None
         if settings.discover:
             self.discovery = Discovery(self.population, self.sources, cutter, frame_rate=rate)
-
-    def demix(self) -> FrameStatus:
-        """Fit the known sources and the background to the frame just registered."""
-        if not self.activity.measure(self.registration.image, self.sources):
-            return "disturbed"
-        self.sources.solve_patches()
-        return "ok"
-
-    def candidates(self) -> tuple[Candidate, ...]:
-        return self.discovery.looks.lit_candidates(Candidate, self.binning.size) if self.discovery else ()
 
     def is_landmark(self, mean_image: NDArray[np.float32] | None) -> bool:
         """Whether frames match their mean, and half of its detail is there at rest too."""

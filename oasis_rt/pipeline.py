@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
+from oasis_rt._analysis import Analysis
 from oasis_rt._checks import Polarity
 from oasis_rt._front import Diameter, Front, Image, OuterCells, checked_optics
 from oasis_rt._gauges import Gauges
 from oasis_rt._stages import Settings, Stages
-from oasis_rt.cells.cell import CellChange, CellSet
+from oasis_rt.cells.cell import CellSet
 from oasis_rt.cells.known import KnownCells
 from oasis_rt.files.rois import UnframedCells, load_cells
 from oasis_rt.imaging.activity import warm_up_frames
-from oasis_rt.imaging.registration import Alignment, check_frame
-from oasis_rt.result import Candidate, CloseUp, FrameResult, FrameStatus, unseen_result
+from oasis_rt.imaging.registration import check_frame
+from oasis_rt.result import Candidate, CloseUp, FrameResult, unseen_result
 from oasis_rt.spikes.detector import DEFAULT_FALSE_TRIGGERS_PER_MINUTE, SpikeDetector, TriggerMethod
 from oasis_rt.spikes.kinetics import Slowness, given_times
 
@@ -68,7 +69,7 @@ class Pipeline:
         polarity: Polarity = "positive",
         dark_level: float | None = None,
         pixel_size: float | tuple[float, float] | None = None,
-        threads: int = 1,
+        threads: int = 2,
     ) -> None:
         self._optics = checked_optics(cell_diameter, polarity, dark_level, pixel_size)
         self._settings = Settings(
@@ -101,8 +102,7 @@ class Pipeline:
         self._front: Front
         self._frame: NDArray[Any] | None = None  # between its analysis and learning
         self._projecting = False
-        self._ids, self._slots = np.zeros(0, np.int64), np.zeros(0, np.intp)
-        self._alignment = Alignment((0.0, 0.0), float("nan"), True)
+        self._ids = np.zeros(0, np.int64)
         self._n_frames = 0
 
     @property
@@ -206,8 +206,7 @@ class Pipeline:
             stages.crew.rouse()
         frame = self._frame = check_frame(frame, self._front.frame_shape if stages else None)
         stages = stages or self._begin(frame.shape)
-        self._alignment = stages.registration.take(self._front.frame_in(frame))
-        return self._report(stages.demix() if self._alignment.ok else "unregistered")
+        return self._report(stages, self._front.frame_in(frame))
 
     def _learn(self, result: FrameResult) -> None:
         """The other half, which a closed loop calls once the frame's pulses have left."""
@@ -215,9 +214,12 @@ class Pipeline:
         if self._stages is not None and frame is not None and result.status == "ok":
             self._stages.learn(result.index)
             self._gauges.learn(frame, projecting=self._projecting)
+            self._analysis.prepare()
 
     def _begin(self, shape: tuple[int, int]) -> Stages:
-        stages = self._stages = self._stages_for(shape)  # other threads take it for a sign that all is there
+        stages = self._stages_for(shape)
+        self._follow(stages)
+        self._stages = stages  # other threads take it for a sign that all is there
         return stages
 
     def _stages_for(self, shape: tuple[int, int]) -> Stages:
@@ -232,6 +234,7 @@ class Pipeline:
         self._gauges = Gauges(
             stages, front, frame_rate=self.frame_rate, dark_level=self._optics["dark_level"]
         )
+        self._analysis = Analysis(stages, self.lag)
         self._front, self._prepared = front, stages
         return stages
 
@@ -251,7 +254,10 @@ class Pipeline:
         if _checks.whole("count", count, minimum=1) > 1:
             self._detector.skip(count - 1)
             self._n_frames += count - 1
-        return self._report("skipped")
+        if self._stages is not None:
+            return self._report(self._stages, None)
+        self._n_frames += 1
+        return dataclasses.replace(unseen_result(self._n_frames - 1, self._ids), lag=self.lag)
 
     def pending(self) -> list[FrameResult]:
         """The results that `lag` skipped frames would give: the rest of `deconvolved`. Changes nothing."""
@@ -260,45 +266,25 @@ class Pipeline:
             for index, values in enumerate(self._detector.pending().T, self._n_frames)
         ]
 
-    def _report(self, status: FrameStatus) -> FrameResult:
-        stages, (shift, quality, _), index = self._stages, self._alignment, self._n_frames
-        changes = () if stages is None else stages.population.take_changes()
-        if stages is not None and changes:
-            changes = self._follow(stages, changes)
-        if stages is not None and status == "ok":
-            fluorescence, focus = stages.sources.traces(self._slots), stages.activity.focus
-        else:
-            fluorescence, focus = np.full(self._ids.size, np.nan), float("nan")
-        if stages is not None and status == "ok" and stages.activity.ready:
-            fired, sizes = self._detector._step(fluorescence, stages.crew)
-            stages.sources.confirm(fired, self._slots, index)
-            candidates = stages.candidates()
-        else:
-            (fired, sizes), candidates = self._detector._step(np.full(self._ids.size, np.nan)), ()
-        if stages is not None and (front := self._front).is_stretched:
-            shift = front.shift_out(shift)
-            candidates = tuple(Candidate(front.position_out(c.centre), c.activity) for c in candidates)
+    def _report(self, stages: Stages, frame: NDArray[Any] | None) -> FrameResult:
+        if stages.population.changes:
+            self._follow(stages)
+        result = self._analysis.run(frame, self._n_frames, self._gauges.resting)
         self._n_frames += 1
-        return FrameResult(
-            index=index,
-            status=status,
-            cell_ids=self._ids,
-            fluorescence=fluorescence,
-            spikes=sizes[0],
-            fired=fired,
-            deconvolved=sizes[3],
-            lag=self._detector.lag,
-            shift=shift,
-            registration_quality=float("nan") if status == "skipped" else quality,
-            focus=focus,
-            changes=changes,
-            candidates=candidates,
-            resting=None if stages is None else self._gauges.resting,
+        return self._in_users_pixels(result) if self._front.is_stretched else result
+
+    def _in_users_pixels(self, result: FrameResult) -> FrameResult:
+        front = self._front
+        return dataclasses.replace(
+            result,
+            shift=front.shift_out(result.shift),
+            changes=self._outer.changes(result.changes),
+            candidates=tuple(Candidate(front.position_out(c.centre), c.activity) for c in result.candidates),
         )
 
-    def _follow(self, stages: Stages, changes: tuple[CellChange, ...]) -> tuple[CellChange, ...]:
-        """Take the population's cells, which keep their order. Return the changes in the user's pixels."""
-        ids, self._slots = stages.population.roster()
+    def _follow(self, stages: Stages) -> None:
+        """Take the population's cells, which keep their order."""
+        ids, slots = stages.population.roster()
         n_kept = self._ids.size
         if n_kept and (ids.size < n_kept or ids[n_kept - 1] != self._ids[-1]):
             gone = np.flatnonzero(np.isin(self._ids, ids, invert=True))
@@ -306,7 +292,8 @@ class Pipeline:
             n_kept -= gone.size
         are_given = not stages.activity.ready  # and so not yet seen to fire, unlike cells that were found
         self._detector._add(ids.size - n_kept, level=0.0, unit=1.0, silent=are_given)
-        ids.flags.writeable = False
-        self._ids = ids
-        self._gauges.follow(self._slots)
-        return self._outer.changes(changes) if self._front.is_stretched else changes
+        if changes := stages.population.take_changes():
+            self._ids = ids
+        self._ids.flags.writeable = False
+        self._gauges.follow(slots)
+        self._analysis.follow(self._ids, slots, self._detector._kernel(stages.crew), changes)

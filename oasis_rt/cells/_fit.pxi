@@ -21,28 +21,6 @@ cdef class SourceFit(Sources):
         self.doubt = Doubt(self.seudo, backdrop, frame_rate, slowness)
         self.rest, self.rises, self.rests = np.zeros((3, footprints.capacity), np.float32)
 
-    def solve_patches(self):
-        with nogil:
-            self.seudo.set_aside_strangers()
-
-    def traces(self, slots):
-        result = np.empty(len(slots))
-        cdef double* out = <double*>data_of(result)
-        cdef Py_ssize_t* slot = <Py_ssize_t*>data_of(slots)
-        cdef double scale = <double>self.backdrop.scale / self.seudo.noise
-        cdef Py_ssize_t i
-        for i in range(len(slots)):
-            out[i] = scale * self.seudo._traces[slot[i]]
-        return result
-
-    def confirm(self, fired, slots, long long frame):
-        cdef unsigned char* flags = <unsigned char*>data_of(fired)
-        cdef Py_ssize_t* slot = <Py_ssize_t*>data_of(slots)
-        cdef Py_ssize_t i, n = len(slots)
-        with nogil:
-            for i in range(n):
-                flags[i] = self.doubt.lets_fire(slot[i], flags[i], frame)
-
     def resting_light(self, slots, baseline):
         result = np.full((2, len(slots)), np.nan)
         cdef double* out = <double*>data_of(result)
@@ -72,6 +50,21 @@ cdef class SourceFit(Sources):
 
     cdef void refit(self) noexcept nogil:
         self.seudo.fit_least_squares()
+
+    cdef void finish(self) noexcept nogil:
+        self.seudo.set_aside_strangers()
+
+    cdef void read_traces(self, Py_ssize_t n, Py_ssize_t* slots, double* out) noexcept nogil:
+        cdef double scale = <double>self.backdrop.scale / self.seudo.noise
+        cdef Py_ssize_t i
+        for i in range(n):
+            out[i] = scale * self.seudo._traces[slots[i]]
+
+    cdef void confirm(self, Py_ssize_t n, Py_ssize_t* slots, unsigned char* fired,
+                      long long frame) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(n):
+            fired[i] = self.doubt.lets_fire(slots[i], fired[i], frame)
 
     cdef void forget(self) noexcept nogil:
         memcpy(&self.seudo._amplitudes[0], &self.seudo._recent[0], self.seudo.scene.n_slots * sizeof(float))

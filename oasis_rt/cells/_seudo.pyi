@@ -71,15 +71,6 @@ class SourceFit(Sources):
         crew: Crew,
         slowness: float = 1,
     ) -> None: ...
-    def solve_patches(self) -> None:
-        """After the joint fit: let SEUDO's blobs take from the traces what belongs to unknown sources."""
-
-    def traces(self, slots: _Slots) -> NDArray[np.float64]:
-        """The fit, in noise units."""
-
-    def confirm(self, fired: NDArray[np.bool_], slots: _Slots, frame: int) -> None:
-        """Clear the flags of cells whose rise is doubtful, and set those of cells that have waited for it."""
-
     def resting_light(self, slots: _Slots, baseline: _Floats) -> NDArray[np.float64]:
         """Two rows: each source's mean bin at rest, and the change in that for one noise unit."""
 

@@ -28,7 +28,7 @@ class Population:
         self._cells: dict[int, Cell] = {}  # by slot, in the order in which they became cells
         self._ids = np.zeros(self.footprints.capacity, np.int64)  # by slot
         self.is_cell = self.footprints.is_cell
-        self._changes: list[CellChange] = []
+        self.changes: list[CellChange] = []
         self._next_id = max(known.ids, default=-1) + 1
         for cell in known:
             self._add_known(cell)
@@ -47,9 +47,7 @@ class Population:
         return self._ids[slots], slots
 
     def take_changes(self) -> tuple[CellChange, ...]:
-        if not self._changes:
-            return ()
-        changes, self._changes = tuple(self._changes), []
+        changes, self.changes = tuple(self.changes), []
         return changes
 
     def add(self, profile: Profile, light: Profile) -> Source:
@@ -73,7 +71,7 @@ class Population:
             change = CellChange(kind="added", before=(), after=(cell,))
         else:
             change = CellChange(kind="split", before=(out_of.cell.id,), after=(out_of.cell, cell))
-        self._changes.append(change)
+        self.changes.append(change)
 
     def demote(self, source: Source, into: Source | None = None) -> None:
         """Take away a source's id, if it has one. `into` is the cell that it has been merged with."""
@@ -83,7 +81,7 @@ class Population:
             change = CellChange(kind="removed", before=(source.cell.id,), after=())
         else:
             change = CellChange(kind="merged", before=(into.cell.id, source.cell.id), after=(into.cell,))
-        self._changes.append(change)
+        self.changes.append(change)
         source.cell, source.is_disproved, self.is_cell[source.slot] = None, False, False
         del self._cells[source.slot]
 
@@ -102,7 +100,7 @@ class Population:
         source = self.add(drawn, Profile(np.zeros_like(drawn.values), drawn.window))
         source.drawn = drawn
         self._show(source, cell)
-        self._changes.append(CellChange(kind="added", before=(), after=(cell,)))
+        self.changes.append(CellChange(kind="added", before=(), after=(cell,)))
 
     def _show(self, source: Source, cell: Cell) -> None:
         source.cell = self._cells[source.slot] = cell

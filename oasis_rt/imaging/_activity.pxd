@@ -16,16 +16,23 @@ cdef class Sources:
     cdef void begin(self, View view) noexcept nogil
     cdef void catch_up(self) noexcept nogil
     cdef void refit(self) noexcept nogil
+    cdef void finish(self) noexcept nogil
     cdef void forget(self) noexcept nogil
     cdef void take_out_rest(self, float* detail) noexcept nogil
     cdef float agreed_step(self, float likely) noexcept nogil
+    cdef void read_traces(self, Py_ssize_t n, Py_ssize_t* slots, double* out) noexcept nogil
+    cdef void confirm(self, Py_ssize_t n, Py_ssize_t* slots, unsigned char* fired,
+                      long long frame) noexcept nogil
 
 
 cdef class Backdrop:
     cdef readonly float smoothing, smooth_noise, scale
+    cdef readonly bint ready
+    cdef readonly double focus
     cdef float unsteadiness, extra_variance, focus_shake, brightness, mean_brightness
     cdef float* smooth_bins
     cdef float* precision_bins
 
+    cdef bint explain(self, float* image, Sources sources) except -1 nogil
     cdef float per_noise(self, int y, int x) noexcept nogil
     cdef float glow(self, int y, int x, bint averaged) noexcept nogil

@@ -44,6 +44,9 @@ cdef class Sources:
     cdef void refit(self) noexcept nogil:
         """Fit again, after the background has changed `residual`."""
 
+    cdef void finish(self) noexcept nogil:
+        """After the joint fit: let SEUDO's blobs take from the traces what belongs to unknown sources."""
+
     cdef void forget(self) noexcept nogil:
         """The image was refused: the next fit must not start from it."""
 
@@ -53,6 +56,13 @@ cdef class Sources:
     cdef float agreed_step(self, float likely) noexcept nogil:
         """The step in gain, near the likely one, that the cells' resting light shows too; or else 0."""
         return 0
+
+    cdef void read_traces(self, Py_ssize_t n, Py_ssize_t* slots, double* out) noexcept nogil:
+        """The fit, in noise units."""
+
+    cdef void confirm(self, Py_ssize_t n, Py_ssize_t* slots, unsigned char* fired,
+                      long long frame) noexcept nogil:
+        """Clear the flags of cells whose rise is doubtful, and set those of cells that have waited for it."""
 
 
 cdef class Backdrop:
@@ -64,6 +74,10 @@ cdef class Backdrop:
     `focus_shake` is the running sum of quick changes in focus, and `brightness` the background over the
     whole field, both in about noise units a bin.
     """
+
+    cdef bint explain(self, float* image, Sources sources) except -1 nogil:
+        """Fit the sources and the background together. Return False if they cannot explain the image."""
+        return False
 
     cdef float per_noise(self, int y, int x) noexcept nogil:
         """Converts the background's light to the noise units of one bin."""
@@ -106,26 +120,23 @@ cdef class Activity(Backdrop):
     def baseline(self):
         return self.scene.grid.baseline
 
-    @property
-    def ready(self):
-        return self.scene.age >= self.scene.warm_up
-
-    @property
-    def focus(self):
-        return self.scene.focus.position()
-
     def measure(self, image, Sources sources not None):
-        cdef Scene scene = self.scene
         cdef float* bins = start_of(image)
         cdef bint explained
-        if not scene.typical:
-            scene.begin(image)
         with nogil:
-            explained = scene.measure(bins, sources)
+            explained = self.explain(bins, sources)
+        return explained
+
+    cdef bint explain(self, float* image, Sources sources) except -1 nogil:
+        if not self.scene.typical:
+            self.scene.begin(image)
+        cdef bint explained = self.scene.measure(image, sources)
         self.n_refused = 0 if explained else self.n_refused + 1
         if self.n_refused >= max(3, PATIENCE_S * self.frame_rate):
             self.start_again()
         self.publish()
+        if explained:
+            sources.finish()
         return explained
 
     def learn(self, image, Sources sources not None):
@@ -134,7 +145,7 @@ cdef class Activity(Backdrop):
             self.scene.learn(bins, sources)
             self.publish()
 
-    cdef start_again(self):
+    cdef int start_again(self) except -1 with gil:
         grid = ActivityGrid(self.shape, self.spacing, self.crew)
         self.scene, self.n_refused = Scene(grid, self.frame_rate, self.smoothing, self.smooth_noise), 0
         self.scene.longest_transient = LONGEST_TRANSIENT_S * self.slowness
@@ -143,6 +154,7 @@ cdef class Activity(Backdrop):
 
     cdef void publish(self) noexcept nogil:
         cdef float gain = self.scene.grid.background.amounts[GAIN]
+        self.ready, self.focus = self.scene.age >= self.scene.warm_up, self.scene.focus.position()
         self.scale = self.scene.scale()
         self.unsteadiness = hypot(self.scene.gain_change(), self.scene.focus.change() / 2)
         self.extra_variance = larger(squared(self.scale * (1 + gain - ORDINARY_GAIN)) - 1, 0)

@@ -8,10 +8,8 @@ cdef double LASTING_MOVE = 3  # the same, averaged over recent frames
 cdef double SUDDEN_BEND = 15  # the log odds against a rigid shift, on one frame
 cdef double LASTING_BEND = 3  # the same, averaged over recent fits
 
-cpdef enum:
-    SETTLING_FRAMES = 20
-
 cdef enum:
+    SETTLING_FRAMES = 20
     PROVING_FRAMES = 100
     RECENT_FRAMES = 10
     RECENT_FITS = 20

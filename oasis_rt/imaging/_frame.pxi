@@ -45,7 +45,7 @@ cdef class Source:
     def __init__(self, Py_ssize_t height):
         self.extents, self.field = np.empty((height, 2)), UNMOVED
 
-    def take(self, array):
+    cpdef take(self, array):
         self.array, self.frame, self.field = array, frame_of(array), UNMOVED
         find_padding(&self.frame, <Span*>&self.extents[0, 0])
 

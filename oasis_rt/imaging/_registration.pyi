@@ -11,8 +11,6 @@ _Image = NDArray[np.float32]
 _Shifts = NDArray[np.float64]  # (strips, segments, 2): offsets (down, right) at the centres of equal blocks
 _Shape = tuple[int, int]
 
-SETTLING_FRAMES: int
-
 class _RimFinder(Protocol):
     def find(self, image: _Image, contrast: float) -> NDArray[np.int16] | None: ...
 
@@ -52,19 +50,13 @@ class Shading:
         frame_rate: float,
         crew: Crew,
     ) -> None: ...
-    def render(self, source: Source) -> None:
-        """Overwrite `image` with the source, moved back, binned, and corrected for shading."""
-
     def learn(self, source: Source) -> None:
-        """From the source that was last rendered."""
+        """From the source that was last drawn."""
 
 class Tracker:
     is_stored: bool  # the template was given, and has something to match
     awaits_stored_field: bool
     frames_lost: int  # in a row, not counting blank ones
-    shift: tuple[float, float]
-    correlation: float  # of the last frame with the template
-    contrast: float  # of the last frame, in raw units
     has_structure: bool
     def __init__(
         self,
@@ -77,10 +69,24 @@ class Tracker:
     ) -> None:
         """`rim_of` gets the shape of the features, and their size in pixels."""
 
-    def track(self, source: Source, shading: Shading) -> bool:
-        """Find the source's shifts, and render it. False if it cannot be registered."""
-
     def learn(self) -> None: ...
+
+class Brightening:
+    undecided: bool  # the last frame was brighter, but may yet prove to be a flash
+    def __init__(self, frames: int) -> None: ...
+
+class Follower:
+    shift: tuple[float, float]
+    quality: float
+    _source: Source
+    _shading: Shading
+    _tracker: Tracker | None
+    _brightening: Brightening
+    _is_unlearnt: bool
+    _has_warned: bool  # since the last frame that was ok
+    def _take(self, frame: _Frame) -> bool: ...
+    def _starts_again(self, tracker: Tracker, ok: bool, has_brightened: bool) -> bool:
+        """For a subclass to say, after a frame that was lost or has ended a brightening."""
 
 def resampled(frame: _Frame, binning: int, shifts: _Shifts) -> _Image:
     """The means of boxes of `binning` pixels, each moved by the field of shifts."""

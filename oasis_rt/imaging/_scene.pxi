@@ -53,11 +53,13 @@ cdef class Scene:
     cdef inline double gain_change(self) noexcept nogil:
         return self.amounts[GAIN] - self.recent_gain - (self.amounts[REST] - self.recent_rest)
 
-    cdef begin(self, image):
+    cdef int begin(self, float* bins) except -1 with gil:
         """Two images that differ give the scale of the noise."""
-        previous, self.previous = self.previous, image.copy()
+        image = np.empty((self.grid.height, self.grid.width), np.float32)
+        memcpy(start_of(image), bins, image.nbytes)
+        previous, self.previous = self.previous, image
         if previous is None:
-            return
+            return 0
         with np.errstate(invalid="ignore", over="ignore"):
             change = image[::self.sample_step] - previous[::self.sample_step]
         change = change[np.isfinite(change) & (change != 0)]

@@ -36,10 +36,6 @@ cdef class Shading:
         self.statistics = np.zeros((N_STATISTICS, *image.shape), np.float32)
         self.scratch = scratch_for(frame_shape)
 
-    def render(self, Source source):
-        with nogil:
-            self.draw(source)
-
     def learn(self, Source source):
         if not self.n_frames and is_unmoved(source.field):
             return

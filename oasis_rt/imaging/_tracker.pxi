@@ -36,28 +36,15 @@ cdef class Tracker:
             self.recognition = Recognition(self.template.features, shape, frame_rate)
 
     @property
-    def shift(self):
-        return self.steady.shift.y, self.steady.shift.x
-
-    @property
-    def correlation(self):
-        return self.match.correlation
-
-    @property
-    def contrast(self):
-        return self.extractor.contrast
-
-    @property
     def has_structure(self):
         return self.history.has_structure()
 
-    def track(self, Source source, Shading shading):
-        cdef bint found
-        with nogil:
-            self.extractor.extract(&source.frame, self.frame)
-            found = self.locate()
-            source.field = self.field_of(self.steady.shift, source.offsets)
-            shading.draw(source)
+    cdef bint track(self, Source source, Shading shading) except -1 nogil:
+        """Find the source's shifts, and draw it. False if it cannot be registered."""
+        self.extractor.extract(&source.frame, self.frame)
+        cdef bint found = self.locate()
+        source.field = self.field_of(self.steady.shift, source.offsets)
+        shading.draw(source)
         return found
 
     def learn(self):

@@ -1,6 +1,5 @@
 """From a raw frame to a registered, binned image. docs/methods/motion.md has the method and its limits."""
 
-import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -10,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from oasis_rt import _checks
 from oasis_rt._crew import Crew
 from oasis_rt._planes import planes
-from oasis_rt.imaging._opening import Brightening, shows_only_the_sensor
-from oasis_rt.imaging._registration import RunningMean, Shading, Source, Tracker, binned_shape
+from oasis_rt.imaging._opening import shows_only_the_sensor
+from oasis_rt.imaging._registration import Brightening, Follower, RunningMean, Shading, Source, Tracker, binned_shape
 from oasis_rt.imaging._rim import Rim
 
 SMALLEST_GRID = 24  # bins a side; a smaller frame holds too little to register
@@ -34,9 +33,6 @@ class Alignment(NamedTuple):
     ]  # raw pixels (down, right) that the tissue has moved; if not ok, the last known
     quality: float  # correlation with the template, 0 to 1; NaN if motion correction is off
     ok: bool
-
-
-_UNMEASURED = Alignment((0.0, 0.0), math.nan, True)
 
 
 def check_frame(
@@ -70,7 +66,7 @@ def check_frame(
         return np.array(array, native if native in _NATIVE_TYPES else np.float32, order="C")
 
 
-class Registration:
+class Registration(Follower):
     """Corrects motion and bins, against a template that it learns from the frames themselves.
 
     Call `align` on each frame and read `image`; then, if the frame was ok, call `learn` before the frame's
@@ -107,10 +103,8 @@ class Registration:
         if stored is not None:
             self._source.take(stored)
         self._start(None if stored is None else self._source)
-        self._is_unlearnt = False
         self._brightening = Brightening(max(round(_OPENING_SECONDS * frame_rate), 3))
         self._stored_is_featureless = stored is not None and shows_only_the_sensor(stored)
-        self._warned = False
 
     @property
     def has_structure(self) -> bool:
@@ -120,18 +114,8 @@ class Registration:
     def align(self, frame: ArrayLike) -> Alignment:
         """Overwrite `image` with the registered, binned frame: NaN where out of view or unusable."""
         self._is_unlearnt = False
-        return self.take(check_frame(frame, self.frame_shape))
-
-    def take(self, frame: NDArray[Any]) -> Alignment:
-        """`align` a frame that `check_frame` has passed."""
-        self._source.take(frame)
-        if self._tracker is None:
-            self._shading.render(self._source)
-            alignment = _UNMEASURED
-        else:
-            alignment = self._track(self._tracker)
-        self._is_unlearnt = alignment.ok
-        return alignment
+        ok = self._take(check_frame(frame, self.frame_shape))
+        return Alignment(self.shift, self.quality, ok)
 
     def learn(self) -> None:
         """Fold the frame just aligned into the template. Does nothing if it was not ok, or is already in."""
@@ -168,29 +152,19 @@ class Registration:
                 shape, diameter, rate, stored, lambda grid, step: Rim(grid, diameter / step), self._crew
             )
 
-    def _track(self, tracker: Tracker) -> Alignment:
-        ok = tracker.track(self._source, self._shading)
+    def _starts_again(self, tracker: Tracker, ok: bool, has_brightened: bool) -> bool:
         unmatched = tracker.awaits_stored_field and tracker.frames_lost >= _UNMATCHED_FRAMES
         if unmatched and self._stored_is_featureless:
             self._warn_once(_FEATURELESS)
-            return self._start_again()
-        has_brightened = not tracker.is_stored and self._brightening.has_lasted(tracker.contrast, ok)
-        if has_brightened and shows_only_the_sensor(self._mean.pixels):
-            return self._start_again()
-        if ok:
-            self._warned = False
-        elif unmatched:
-            self._warn_once(_UNMATCHED)
-        elif not tracker.awaits_stored_field and tracker.frames_lost > _LOST_SECONDS * self._frame_rate:
-            self._warn_once(_LOST)
-        return Alignment(tracker.shift, tracker.correlation, ok)
-
-    def _start_again(self) -> Alignment:
+        elif not (has_brightened and shows_only_the_sensor(self._mean.pixels)):
+            is_lost = not tracker.awaits_stored_field and tracker.frames_lost > _LOST_SECONDS * self._frame_rate
+            if not ok and (unmatched or is_lost):
+                self._warn_once(_UNMATCHED if unmatched else _LOST)
+            return False
         self._start(None)
-        assert self._tracker is not None
-        return Alignment((0.0, 0.0), 0.0, self._tracker.track(self._source, self._shading))
+        return True
 
     def _warn_once(self, message: str) -> None:
-        if not self._warned:
-            self._warned = True
+        if not self._has_warned:
+            self._has_warned = True
             warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -46,7 +46,7 @@ class FrameModel:
         """Leave the sources and the noise, in the image's units; or NaN, if the model refuses it."""
         stages = self._stages
         stages.registration.align(image)
-        if stages.demix() == "ok":
+        if stages.activity.measure(stages.registration.image, stages.sources):
             activity = stages.activity
             light = (activity.signal / activity.precision)[:, : self._width]
             stages.learn(self._n_images)

@@ -85,26 +85,35 @@ cdef struct Step:
     unsigned char* fired
     double* sizes
     Boundary* work
-    Py_ssize_t n, n_fields, oldest
+    Py_ssize_t n, n_fields
+    Ring ring
 
 
-def step_detector(state, Py_ssize_t n_fields, model, values, Py_ssize_t oldest, fired, sizes, work,
-                  Crew crew):
-    """Take one sample each. The rows of `sizes` receive spikes, amplitude, calcium and deconvolved.
+cdef class DetectorStep:
+    def __init__(self, state, Py_ssize_t n, Py_ssize_t n_fields, model, oldest, work, Crew crew not None):
+        self.arrays, self.n, self.n_fields, self.crew = (state, model, oldest, work), n, n_fields, crew
+        self.state, self.model, self.work = <double*>data_of(state), data_of(model), data_of(work)
+        self.oldest = <Py_ssize_t*>data_of(oldest)
 
-    OASIS decides the frame in slot `oldest` of its ring. `work` holds a `Boundary` for each part and slot.
-    """
-    cdef Step step = Step(<double*>data_of(state), <Model*>data_of(model), <double*>data_of(values),
-                          <unsigned char*>data_of(fired), <double*>data_of(sizes), <Boundary*>data_of(work),
-                          len(values), n_fields, oldest)
-    with nogil:
-        crew.share(<Task>step_blocks, &step, NULL, (step.n + LANES - 1) // LANES)
+    def __call__(self, values, fired, sizes):
+        cdef double* samples = <double*>data_of(values)
+        cdef unsigned char* flags = <unsigned char*>data_of(fired)
+        cdef double* rows = <double*>data_of(sizes)
+        with nogil:
+            self.take(samples, flags, rows)
+
+    cdef void take(self, double* values, unsigned char* fired, double* sizes) noexcept nogil:
+        cdef Ring ring = Ring(self.n_fields - sizeof(DetectorBlock) // sizeof(Lanes), self.oldest[0], True)
+        cdef Step step = Step(self.state, <Model*>self.model, values, fired, sizes, <Boundary*>self.work,
+                              self.n, self.n_fields, ring)
+        self.crew.share(<Task>step_blocks, &step, NULL, (self.n + LANES - 1) // LANES)
+        self.oldest[0] = wrapped(ring.oldest + 1, ring.slots)
 
 
 cdef void step_blocks(Step* step, void* _, Part blocks) noexcept nogil:
     cdef Py_ssize_t n = step.n, b, first, j
     cdef Model m = step.model[0]
-    cdef Ring ring = Ring(step.n_fields - sizeof(DetectorBlock) // sizeof(Lanes), step.oldest, True)
+    cdef Ring ring = step.ring
     cdef DetectorBlock* d
     cdef Frame f
     for b in range(blocks.first, blocks.stop):

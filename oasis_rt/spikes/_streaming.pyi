@@ -34,14 +34,19 @@ def step_ar2(
     spikes: _Floats,
     work: _Floats,
 ) -> None: ...
-def step_detector(
-    state: _Floats,
-    n_fields: int,
-    model: _Floats,
-    values: _Floats,
-    oldest: int,
-    fired: NDArray[np.bool_],
-    sizes: _Floats,
-    work: _Floats,
-    crew: Crew,
-) -> None: ...
+
+class DetectorStep:
+    def __init__(
+        self,
+        state: _Floats,
+        n: int,
+        n_fields: int,
+        model: _Floats,
+        oldest: NDArray[np.intp],
+        work: _Floats,
+        crew: Crew,
+    ) -> None:
+        """`oldest` holds the slot of OASIS's ring that is decided next; `work`, a boundary a part and slot."""
+
+    def __call__(self, values: _Floats, fired: NDArray[np.bool_], sizes: _Floats) -> None:
+        """Take one sample each. The rows of `sizes` receive spikes, amplitude, calcium and deconvolved."""

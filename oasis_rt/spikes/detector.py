@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt import _checks
-from oasis_rt._crew import Crew
+from oasis_rt._crew import MOST_PARTS, Crew
 from oasis_rt.spikes import _streaming, kinetics
 from oasis_rt.spikes._detector_model import (
     DEFAULT_FALSE_TRIGGERS_PER_MINUTE,
@@ -83,8 +83,8 @@ class SpikeDetector:
         self._packed_model = np.array([self._model[name] for name in _streaming.MODEL_FIELDS], dtype=float)
         start = starting_state(priors, self._frame_rate) | {"pools_lag": self._lag}
         self._table = LaneTable(_streaming.DETECTOR_FIELDS, start, extra_columns=self._lag + 1)
-        self._oldest = 0  # the slot of OASIS's ring that is decided next
-        self._work = np.zeros((2, self._lag + 1, _streaming.BOUNDARY_FIELDS, _streaming.BLOCK_LANES))
+        self._oldest = np.zeros(1, np.intp)
+        self._work = np.zeros((MOST_PARTS, self._lag + 1, _streaming.BOUNDARY_FIELDS, _streaming.BLOCK_LANES))
         self.add(_checks.whole("n", n))
 
     @property
@@ -126,22 +126,19 @@ class SpikeDetector:
 
     def step(self, values: ArrayLike) -> Detection:
         """Take one sample for each neuron. NaN is a missing sample, which never fires and has no spike."""
-        fired, sizes = self._step(checked_samples(values, self._table.n))
+        n = self._table.n
+        fired, sizes = np.empty(n, bool), np.empty((4, n))
+        self._kernel(_ALONE)(checked_samples(values, n), fired, sizes)
         detection = Detection(fired, sizes[0], sizes[1], sizes[2])
         detection.deconvolved = sizes[3]
         return detection
 
-    def _step(
-        self, samples: NDArray[np.float64], crew: Crew = _ALONE
-    ) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
-        """Unchecked. Returns `fired`, and the rows spikes, amplitude, calcium and deconvolved."""
-        table, oldest = self._table, self._oldest
-        fired, sizes = np.empty(table.n, bool), np.empty((4, table.n))
-        _streaming.step_detector(
-            table.blocks, table.width, self._packed_model, samples, oldest, fired, sizes, self._work, crew
+    def _kernel(self, crew: Crew) -> _streaming.DetectorStep:
+        """Steps this detector, until neurons are added or removed."""
+        table = self._table
+        return _streaming.DetectorStep(
+            table.blocks, table.n, table.width, self._packed_model, self._oldest, self._work, crew
         )
-        self._oldest = oldest + 1 if oldest < self._lag else 0
-        return fired, sizes
 
     def skip(self, count: int = 1) -> NDArray[np.float64]:
         """Let `count` frames pass without samples.
