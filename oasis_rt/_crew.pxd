@@ -13,7 +13,11 @@ cdef struct Desk
 cdef class Crew:
     cdef readonly int n_parts
     cdef Desk* desk
+    cdef bint is_reversed  # working alone, it begins with the half that is still in the cache
     cdef double rest, rests_until  # seconds
+
+    cdef inline int middle(self, int count) noexcept nogil:
+        return count // self.n_parts
 
     cdef void share(self, Task task, void* owner, void* details, int count) noexcept nogil
     cdef void bench(self) noexcept nogil

@@ -69,13 +69,16 @@ cdef class Crew:
 
     cdef void share(self, Task task, void* owner, void* details, int count) noexcept nogil:
         """Do the task for every part of `range(count)`."""
-        cdef Part first = Part(0, 0, count // self.n_parts), second = Part(1, first.stop, count)
+        cdef Part first = Part(0, 0, self.middle(count)), second = Part(1, first.stop, count)
         cdef Desk* desk = self.desk
         cdef double start = seconds() if desk else 0, halfway
-        if not desk or start < self.rests_until:
+        if self.n_parts == 1:
             task(owner, details, first)
-            if self.n_parts > 1:
-                task(owner, details, second)
+            return
+        if not desk or start < self.rests_until:
+            self.is_reversed = not self.is_reversed
+            task(owner, details, second if self.is_reversed else first)
+            task(owner, details, first if self.is_reversed else second)
             return
         desk.task, desk.owner, desk.details, desk.part = task, owner, details, second
         exchange(&desk.state, OFFERED)

@@ -69,7 +69,7 @@ class Pipeline:
         polarity: Polarity = "positive",
         dark_level: float | None = None,
         pixel_size: float | tuple[float, float] | None = None,
-        threads: int = 2,
+        threads: int = 1,
     ) -> None:
         self._optics = checked_optics(cell_diameter, polarity, dark_level, pixel_size)
         self._settings = Settings(

@@ -42,8 +42,8 @@ cdef class Demixer:
     cdef float least_suspect  # an amplitude up to this is not worth a patch
     cdef readonly int n_solved  # patches in the last image
     cdef float[::1] _amplitudes, _recent, _traces, slopes, taps
-    cdef float[:, ::1] lines, found  # for each part: scratch, and a value for each of its slots
-    cdef int middle  # the first row of the second part, if there is one
+    cdef float[:, ::1] lines  # scratch for each part
+    cdef float[::1] found  # what a pass has found for each footprint, in their order from the top down
     cdef float[::1] painted  # the amplitudes that `residual` has lost
     cdef float* _residual
     cdef float[:, ::1] _scores, recent_scores, gram_down, gram_across
@@ -61,10 +61,9 @@ cdef class Demixer:
         n, height, width = footprints.capacity, footprints.height, footprints.width
         taps = gaussian_taps(blob_width)
         self.footprints, self.max_patches, self.crew = footprints, max_patches, crew or Crew()
-        self.taps, self.cells_dim, self.middle = taps, cells_dim, height // self.crew.n_parts
+        self.taps, self.cells_dim = taps, cells_dim
         self.lines, = planes(1, (MOST_PARTS, line_room(width) + 2 * LANES))
-        self.found, = planes(1, (MOST_PARTS, padded(n)))
-        self.amplitudes, self.traces, self._recent, self.slopes, self.painted = planes(5, (n,))
+        self.amplitudes, self.traces, self._recent, self.slopes, self.painted, self.found = planes(6, (n,))
         self._amplitudes, self._traces, self.unsettled = self.amplitudes, self.traces, np.zeros(n, np.intc)
         self.suspects_memory = np.zeros(n * sizeof(Suspect), np.uint8)
         self.suspects = <Suspect*>&self.suspects_memory[0]
@@ -149,23 +148,18 @@ cdef class Demixer:
     cdef inline void share(self, Task task, int count) noexcept nogil:
         self.crew.share(task, <void*>self, NULL, count)
 
-    cdef inline float found_at(self, int slot) noexcept nogil:
-        """What the part in which a footprint starts has found for it; the other has found 0."""
-        return self.found[0, slot] + self.found[1, slot]
-
     cdef void find_slopes(self) noexcept nogil:
-        cdef int slot
+        cdef int k
         self.share(<Task>Demixer.project_rows, self.footprints.height)
-        for slot in range(self.scene.n_slots):
-            self.slopes[slot] = self.found_at(slot)
+        for k in range(self.footprints.n_used):
+            self.slopes[self.footprints.order[k].slot] = self.found[k]
 
     cdef void project_rows(self, void* _, Part rows) noexcept nogil:
-        cdef float* found = &self.found[rows.index, 0]
-        cdef Footprint* f
-        cdef int slot
-        for slot in range(self.scene.n_slots):
-            f = &self.scene.footprints[slot]
-            found[slot] = project(f, self._residual, self.footprints.width) if starts_in(f, rows) else 0
+        cdef Run own = self.footprints.starting_in(rows)
+        cdef Rank* order = self.footprints.order
+        cdef int k, width = self.footprints.width
+        for k in range(own.first, own.stop):
+            self.found[k] = project(&self.scene.footprints[order[k].slot], self._residual, width)
 
     cdef int sweep(self, float tolerance) noexcept nogil:
         """Update every footprint in view. List those that moved in `unsettled`, and count them."""
@@ -194,22 +188,25 @@ cdef class Demixer:
 
     cdef void repaint(self) noexcept nogil:
         """Bring `residual` up to the amplitudes."""
-        cdef Box* box
-        cdef int slot
+        cdef int k, middle = self.crew.middle(self.footprints.height)
+        cdef Run near = self.footprints.starting_in(Part(0, middle - self.footprints.tallest, middle))
         self.share(<Task>Demixer.paint_rows, self.footprints.height)
-        for slot in range(self.scene.n_slots if self.crew.n_parts > 1 else 0):
-            box = &self.scene.footprints[slot].box
-            if box.top < self.middle < box.top + box.height:
-                self.paint_change(slot)
+        for k in range(near.first, near.stop):
+            if self.reaches(self.footprints.order[k], middle):
+                self.paint_change(self.footprints.order[k].slot)
         memcpy(&self.painted[0], &self._amplitudes[0], self.scene.n_slots * sizeof(float))
 
     cdef void paint_rows(self, void* _, Part rows) noexcept nogil:
-        cdef Box* box
-        cdef int slot
-        for slot in range(self.scene.n_slots):
-            box = &self.scene.footprints[slot].box
-            if (rows.first <= box.top) & (box.top + box.height <= rows.stop):
-                self.paint_change(slot)
+        """All but those that reach into the next part."""
+        cdef Run own = self.footprints.starting_in(rows)
+        cdef Rank* order = self.footprints.order
+        cdef int k
+        for k in range(own.first, own.stop):
+            if not self.reaches(order[k], rows.stop):
+                self.paint_change(order[k].slot)
+
+    cdef inline bint reaches(self, Rank rank, int row) noexcept nogil:
+        return rank.top + self.scene.footprints[rank.slot].box.height > row
 
     cdef inline void paint_change(self, int slot) noexcept nogil:
         if self._amplitudes[slot] != self.painted[slot]:
@@ -292,23 +289,24 @@ cdef class Demixer:
 
         Where no blob's score exceeds the penalty, c = 0 is optimal and least squares wins Eq. 2.
         """
-        cdef int slot, n = 0
-        cdef float score
+        cdef int k, slot, n = 0
         self.share(<Task>Demixer.search_rows, self.footprints.height)
-        for slot in range(self.scene.n_slots):
-            if (score := self.found_at(slot)) > self.scene.penalty:
-                self.suspects[n] = Suspect(slot, min(score, self._amplitudes[slot]), 0)
+        for k in range(self.footprints.n_used):
+            if self.found[k] > self.scene.penalty:
+                slot = self.footprints.order[k].slot
+                self.suspects[n] = Suspect(slot, min(self.found[k], self._amplitudes[slot]), 0)
                 n += 1
         if n > self.max_patches:
             qsort(self.suspects, n, sizeof(Suspect), by_score)
         self.n_solved = min(n, self.max_patches)
 
     cdef void search_rows(self, void* _, Part rows) noexcept nogil:
-        cdef float* found = &self.found[rows.index, 0]
+        cdef Run own = self.footprints.starting_in(rows)
         cdef BlobGrid* blobs = &self.scene.blobs
-        cdef Footprint* f
-        cdef int slot
-        for slot in range(self.scene.n_slots):
-            f, found[slot] = &self.scene.footprints[slot], 0
-            if self._amplitudes[slot] > self.least_suspect and starts_in(f, rows):
-                found[slot] = highest_score(blobs, blobs_near(blobs, f.support, SPACING))
+        cdef int k, slot
+        for k in range(own.first, own.stop):
+            slot, self.found[k] = self.footprints.order[k].slot, 0
+            if self._amplitudes[slot] > self.least_suspect:
+                self.found[k] = highest_score(
+                    blobs, blobs_near(blobs, self.scene.footprints[slot].support, SPACING)
+                )

@@ -26,10 +26,6 @@ cdef inline float* whitened_at(Footprint* f, int y, int x) noexcept nogil:
     return f.whitened + (y - f.box.top) * f.box.width + (x - f.box.left)
 
 
-cdef inline bint starts_in(Footprint* f, Part rows) noexcept nogil:
-    return rows.first <= f.box.top < rows.stop
-
-
 cdef Box whole_core(Run* whole, int height, int width) noexcept nogil:
     """A box in which no bin is missing. It is empty if one is missing far from the edges."""
     cdef int top = 0, left = 0, y

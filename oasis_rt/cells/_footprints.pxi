@@ -10,6 +10,12 @@ cdef struct Place:  # of a source on the grid
     float mass  # its summed weights
 
 
+cdef struct Rank:
+    int top  # of the box
+    int slot
+
+
+@cython.no_gc_clear  # `__dealloc__` reads the slots
 cdef class Footprints:
     """A fixed number of slots for footprints, on a grid whose width is a multiple of 8."""
 
@@ -17,7 +23,8 @@ cdef class Footprints:
     cdef readonly object is_cell
     cdef unsigned char* _is_cell
     cdef Place* _places
-    cdef Box* supports  # a copy of each slot's, side by side for searches
+    cdef Rank* order  # the slots in use, from the top down: a part's are side by side, and memory is read in turn
+    cdef int n_used, tallest  # the latter of all boxes so far
     cdef Footprint* slots
     cdef float* whitened_shelves
     cdef float* weight_shelves
@@ -32,17 +39,15 @@ cdef class Footprints:
             raise ValueError(f"the grid's width must be a multiple of {LANES}, not {self.width}")
         self.capacity, self.is_cell, self.lights = capacity, np.zeros(capacity, bool), [None] * capacity
         self.memory = planes(3, (capacity, SHELF)) + planes(1, (capacity, sizeof(Place)), np.uint8)
-        self.memory += planes(1, (capacity, sizeof(Box)), np.uint8)
+        self.memory += [planes(1, (capacity, size), np.uint8)[0] for size in (sizeof(Rank), sizeof(Footprint))]
         self.whitened_shelves, self.weight_shelves = start_of(self.memory[0]), start_of(self.memory[1])
         self.link_shelves, self._places = <Link*>data_of(self.memory[2]), <Place*>data_of(self.memory[3])
-        self.supports = <Box*>data_of(self.memory[4])
+        self.order, self.slots = <Rank*>data_of(self.memory[4]), <Footprint*>data_of(self.memory[5])
         self._is_cell = <unsigned char*>data_of(self.is_cell)
-        self.slots = <Footprint*>checked(PyMem_RawCalloc(capacity, sizeof(Footprint)))
 
     def __dealloc__(self):
         for slot in range(self.n_slots):
             free_memory(&self.slots[slot])
-        PyMem_RawFree(self.slots)
 
     def put(self, int slot, weights, light, int top, int left, centre=(0, 0)):
         cdef Footprint* f = &self.slots[slot]
@@ -62,11 +67,39 @@ cdef class Footprints:
                     (y - top) * window.width + x - left
                 ]
                 mass += values[(y - top) * window.width + x - left]
-        self.supports[slot], self._places[slot] = support, Place(centre[0], centre[1], mass)
-        for other in range(self.n_slots):
-            if touch(support, self.supports[other]) and other != slot:
-                link(f, other)
-                link(&self.slots[other], slot)
+        self._places[slot] = Place(centre[0], centre[1], mass)
+        for other in self.touching(support.top, support.left, support.height, support.width):
+            link(f, other)
+            link(&self.slots[other], slot)
+        self.enter(slot)
+
+    cdef void enter(self, int slot) noexcept:
+        cdef Box box = self.slots[slot].box
+        cdef int k = self.count_above(box.top + 1)
+        memmove(self.order + k + 1, self.order + k, (self.n_used - k) * sizeof(Rank))
+        self.order[k] = Rank(box.top, slot)
+        self.n_used, self.tallest = self.n_used + 1, max(self.tallest, box.height)
+
+    cdef void leave(self, int slot) noexcept:
+        cdef int k = self.count_above(self.slots[slot].box.top)
+        while self.order[k].slot != slot:
+            k += 1
+        self.n_used -= 1
+        memmove(self.order + k, self.order + k + 1, (self.n_used - k) * sizeof(Rank))
+
+    cdef int count_above(self, int row) noexcept nogil:
+        """Where in `order` the boxes that start on this row or below begin."""
+        cdef int low = 0, high = self.n_used, middle
+        while low < high:
+            middle = (low + high) // 2
+            if self.order[middle].top < row:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    cdef inline Run starting_in(self, Part rows) noexcept nogil:
+        return Run(self.count_above(rows.first), self.count_above(rows.stop))
 
     cdef make_room(self, int slot):
         cdef Footprint* f = &self.slots[slot]
@@ -85,16 +118,23 @@ cdef class Footprints:
     cpdef clear(self, int slot):
         cdef Footprint* f = &self.slots[slot]
         cdef int i
+        if f.box.height:
+            self.leave(slot)
         for i in range(f.n_links):
             unlink_from(&self.slots[f.links[i].slot], slot)
         free_memory(f)
         memset(f, 0, sizeof(Footprint))
-        self.supports[slot], self.lights[slot] = f.support, None
+        self.lights[slot] = None
 
     cpdef list touching(self, int top, int left, int height, int width):
         cdef Box box = Box(top, left, height, width)
-        cdef int slot
-        return [slot for slot in range(self.n_slots) if touch(box, self.supports[slot])]
+        cdef list found = []
+        cdef int k
+        for k in range(self.count_above(top - self.tallest), self.count_above(top + height)):
+            if touch(box, self.slots[self.order[k].slot].support):
+                found.append(self.order[k].slot)
+        found.sort()
+        return found
 
     def beside(self, int slot):
         cdef Box own = self.slots[slot].support
@@ -104,7 +144,10 @@ cdef class Footprints:
 
     cdef void see(self, View view, Crew crew) noexcept nogil:
         """Whiten those that are new or partly missing, and the others in turn."""
-        cdef int slot
+        cdef int slot = self.n_views % view.patience if view.patience else self.n_slots
+        while slot < self.n_slots:
+            self.slots[slot].is_current = False
+            slot += view.patience
         crew.share(<Task>Footprints.see_rows, <void*>self, &view, self.height)
         self.n_views += view.patience > 0
         for slot in range(self.n_slots):
@@ -112,18 +155,17 @@ cdef class Footprints:
                 self.measure_links(slot)
 
     cdef void see_rows(self, View* view, Part rows) noexcept nogil:
-        cdef int slot, turn = self.n_views % view.patience if view.patience else -1
+        cdef Box core = whole_core(view.whole, self.height, self.width)
+        cdef Run own = self.starting_in(rows)
         cdef Footprint* f
         cdef bint whole
-        cdef Box core = whole_core(view.whole, self.height, self.width)
-        for slot in range(self.n_slots):
-            if rows.first <= self.supports[slot].top < rows.stop:
-                f = &self.slots[slot]
-                whole = contains(core, f.support) or is_whole(f, view.whole)
-                if slot == turn or not (whole and f.is_current):
-                    whiten(f, view.signal, view.precision, self.width)
-                    f.is_current, f.has_changed = whole, True
-            turn += view.patience if slot == turn else 0
+        cdef int k
+        for k in range(own.first, own.stop):
+            f = &self.slots[self.order[k].slot]
+            whole = contains(core, f.support) or is_whole(f, view.whole)
+            if not (whole and f.is_current):
+                whiten(f, view.signal, view.precision, self.width)
+                f.is_current, f.has_changed = whole, True
 
     cdef void measure_links(self, int slot) noexcept nogil:
         cdef Footprint* f = &self.slots[slot]

@@ -48,22 +48,21 @@ cdef class Looks:
         memcpy(self.seudo._residual + at, self.backdrop.smooth_bins + at, n * sizeof(float))
 
     cdef void take_stock(self) noexcept nogil:
-        cdef int slot
+        cdef int k, slot
         self.ledger.record_look(&self.seudo._amplitudes[0], self.seudo.noise)
         self.credit.begin_look(self.seudo.noise, self.seudo.spread)
         self.share(<Task>Looks.gather_rows)
-        for slot in range(self.footprints.n_slots):
-            if self.ledger.evidence[slot] > 0:
-                self.credit.record_look(slot, self.seudo._traces[slot], self.seudo.found_at(slot))
+        for k in range(self.footprints.n_used):
+            slot = self.footprints.order[k].slot
+            self.credit.record_look(slot, self.seudo._traces[slot], self.seudo.found[k])
         self.spots.measure(self.seudo)
 
     cdef void gather_rows(self, void* _, Part rows) noexcept nogil:
-        cdef int slot
-        cdef bint is_own
-        for slot in range(self.footprints.n_slots):
-            is_own = self.ledger.lit[slot] > 0 and starts_in(&self.footprints.slots[slot], rows)
-            is_own = is_own and self.ledger.evidence[slot] > 0
-            self.seudo.found[rows.index, slot] = self.gather(slot) if is_own else 0
+        cdef Run own = self.footprints.starting_in(rows)
+        cdef int k, slot
+        for k in range(own.first, own.stop):
+            slot = self.footprints.order[k].slot
+            self.seudo.found[k] = self.gather(slot) if self.ledger.lit[slot] > 0 else 0
 
     cdef float gather(self, int slot) noexcept nogil:
         """Add a lit source's light and evidence, against its own variance. Return one over that, or 0."""

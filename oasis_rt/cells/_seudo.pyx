@@ -10,10 +10,12 @@ The first branch is solved for the whole image at once. The second is solved pat
 only where a blob could lower the objective.
 """
 
+cimport cython
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
 from cpython.object cimport PyObject_GenericSetAttr
 from libc.math cimport INFINITY, NAN, expm1, fabsf, sqrt, sqrtf
 from libc.stdlib cimport qsort
+from libc.string cimport memmove
 
 from oasis_rt._crew cimport MOST_PARTS, Crew, Part, Task
 from oasis_rt.imaging._activity cimport Backdrop, Run, Sources, View

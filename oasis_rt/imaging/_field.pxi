@@ -34,8 +34,22 @@ cdef inline void share_row(int n, Row values, Row first, Row second, Row third, 
         third[x] += place.shares[2] * values[x]
 
 
+cdef enum:
+    RING = 4  # rows of knots; a row of bins lies under three, and so few stay in the first cache
+
+
+cdef struct Ring:  # the rows of knots that a pass has reached, each as wide as the grid
+    float* rows
+    int plane
+    int next  # the first row of knots that is not yet widened, or not yet narrowed
+    char apart[48]  # from the other part's, by a cache line
+
+
 cdef class Field:
-    """`add` a part's rows and `collect` them; then `solve`; then `show` a plane, and `read` its rows."""
+    """`add` a part's rows and `collect` them; then `solve`; then `show` a plane, and `read` its rows.
+
+    A part's rows are all taken, from the top down.
+    """
 
     cdef Membrane knots
     cdef unsigned char[::1] down, across
@@ -44,11 +58,12 @@ cdef class Field:
     cdef float* shares  # for each span, three rows of `reach`: its columns' shares in its knots, then zeros
     cdef float* splines  # for each knot, a row of `extent`: its share in the columns from its first span on
     # Each part of the rows has its own of these.
-    cdef float* sums[MOST_PARTS]  # for each row of knots: a row of weights, then one of weighted residuals
+    cdef Ring sums[MOST_PARTS]  # for each row of knots: a row of weights, then one of weighted residuals
     cdef float* collected[MOST_PARTS]  # the same, narrowed to knots: all weights, then all residuals
-    cdef float* wide[MOST_PARTS]  # each row of knots, interpolated to the width of the grid
-    cdef float* swing[MOST_PARTS]  # the same for `show_swing`
+    cdef Ring wide[MOST_PARTS]
+    cdef Ring swing[MOST_PARTS]
     cdef int width, stride, n_spans, reach, extent
+    cdef int gap  # between the rows of a ring: spans and splines are read and written to their whole length
 
     def __init__(self, int height, int width, double spacing):
         spans = max(1, round(height / spacing)), max(1, round(width / spacing))
@@ -67,38 +82,44 @@ cdef class Field:
             for k in range(3):
                 shares[3 * span + k, x - starts[span]] = place[x].shares[k]
                 splines[span + k, x - firsts[span + k]] = place[x].shares[k]
-        # A spare row, since spans and splines are read and written to their whole length.
-        rooms = planes(2 * MOST_PARTS, (self.knots.n_down + 1, 2 * self.stride))
+        self.gap = -(-(self.stride + self.extent) // 16) * 16
+        rooms = planes(3 * MOST_PARTS, (2 * RING, self.gap))
         collected = planes(MOST_PARTS, (2, self.knots.n))
         self.memory = [shares, splines, rooms, collected]
         self.shares, self.splines = start_of(shares), start_of(splines)
         for k in range(MOST_PARTS):
-            self.sums[k], self.collected[k] = start_of(rooms[2 * k]), start_of(collected[k])
-            self.wide[k] = start_of(rooms[2 * k + 1])
-            self.swing[k] = self.wide[k] + (self.knots.n_down + 1) * self.stride
+            self.sums[k].rows, self.collected[k] = start_of(rooms[3 * k]), start_of(collected[k])
+            self.wide[k].rows, self.swing[k].rows = start_of(rooms[3 * k + 1]), start_of(rooms[3 * k + 2])
 
-    cdef inline Run knot_rows(self, Part rows) noexcept nogil:
-        cdef Place* places = <Place*>&self.down[0]
-        if rows.first == rows.stop:
-            return Run(0, 0)
-        return Run(places[rows.first].first, places[rows.stop - 1].first + 3)
+    cdef inline Place* place(self, int y) noexcept nogil:
+        return <Place*>&self.down[0] + y
+
+    cdef inline float* in_ring(self, Ring* ring, unsigned int row) noexcept nogil:
+        return ring.rows + row % RING * 2 * self.gap
 
     cdef void add(self, Part rows, int y, float* weights_and_pulls) noexcept nogil:
-        cdef Place place = (<Place*>&self.down[0])[y]
-        cdef int n = 2 * self.stride
-        cdef float* sums = self.sums[rows.index] + place.first * n
-        share_row(n, weights_and_pulls, sums, sums + n, sums + 2 * n, place)
+        cdef Place* place = self.place(y)
+        cdef Ring* sums = &self.sums[rows.index]
+        if y == rows.first:
+            sums.next = place.first
+        self.narrow_until(rows, place.first)
+        share_row(2 * self.stride, weights_and_pulls, self.in_ring(sums, place.first),
+                  self.in_ring(sums, place.first + 1), self.in_ring(sums, place.first + 2), place[0])
 
     cdef void collect(self, Part rows) noexcept nogil:
-        cdef Run own = self.knot_rows(rows)
-        cdef float* sums = self.sums[rows.index] + 2 * own.first * self.stride
+        if rows.first < rows.stop:
+            self.narrow_until(rows, self.place(rows.stop - 1).first + 3)
+
+    cdef inline void narrow_until(self, Part rows, int stop) noexcept nogil:
+        cdef Ring* ring = &self.sums[rows.index]
+        cdef float* sums
         cdef float* out
-        cdef int i
-        for i in range(own.stop - own.first):
-            out = self.collected[rows.index] + (own.first + i) * self.knots.stride
-            self.narrow(sums + 2 * i * self.stride, out)
-            self.narrow(sums + (2 * i + 1) * self.stride, out + self.knots.n)
-        memset(sums, 0, 2 * (own.stop - own.first) * self.stride * sizeof(float))
+        while ring.next < stop:
+            sums, out = self.in_ring(ring, ring.next), self.collected[rows.index] + ring.next * self.knots.stride
+            self.narrow(sums, out)
+            self.narrow(sums + self.stride, out + self.knots.n)
+            memset(sums, 0, 2 * self.stride * sizeof(float))
+            ring.next += 1
 
     cdef float solve(self, float reach) noexcept nogil:
         """Move the knots by a STEP. Return its largest size."""
@@ -123,29 +144,24 @@ cdef class Field:
 
     cdef void show(self, Part rows, int plane) noexcept nogil:
         """Choose what `read` gives: the last STEP, or the VALUE of the field."""
-        self.widen(plane, self.knot_rows(rows), self.wide[rows.index])
+        self.wide[rows.index].plane, self.wide[rows.index].next = plane, 0
 
     cdef void show_swing(self, Part rows) noexcept nogil:
         """After the knots' `find_swing`."""
-        self.widen(SPARE, self.knot_rows(rows), self.swing[rows.index])
+        self.swing[rows.index].plane, self.swing[rows.index].next = SPARE, 0
 
-    cdef void widen(self, int plane, Run rows, float* out) noexcept nogil:
+    cdef void widen(self, float* knots, float* out) noexcept nogil:
         """The zeros that a span writes beyond its end are overwritten by the next."""
-        cdef int row, span, i, reach = self.reach, n_spans = self.n_spans
+        cdef int span, i, reach = self.reach
         cdef int* starts = &self.starts[0]
-        cdef float* shares
-        cdef float* knots
-        out += rows.first * self.stride
-        for row in range(rows.first, rows.stop):
-            shares, knots = self.shares, self.knots.row(plane, row)
-            for span in range(n_spans):
-                for i in range(reach // LANES):
-                    blend_lanes(out + starts[span] + i * LANES, shares + i * LANES, reach, knots + span)
-                shares += 3 * reach
-            out += self.stride
+        cdef float* shares = self.shares
+        for span in range(self.n_spans):
+            for i in range(reach // LANES):
+                blend_lanes(out + starts[span] + i * LANES, shares + i * LANES, reach, knots + span)
+            shares += 3 * reach
 
     cdef float at(self, int plane, int y, int x) noexcept nogil:
-        cdef Place row = (<Place*>&self.down[0])[y]
+        cdef Place row = self.place(y)[0]
         cdef Place column = (<Place*>&self.across[0])[min(x, self.width - 1)]
         cdef float* knots = self.knots.row(plane, row.first) + column.first
         cdef float value = 0
@@ -156,12 +172,16 @@ cdef class Field:
         return value
 
     cdef inline void read(self, Part rows, int y, float* out, float offset=0) noexcept nogil:
-        self.blend(self.wide[rows.index], y, out, offset)
+        self.blend(&self.wide[rows.index], y, out, offset)
 
     cdef inline void read_swing(self, Part rows, int y, float* out) noexcept nogil:
-        self.blend(self.swing[rows.index], y, out, 0)
+        self.blend(&self.swing[rows.index], y, out, 0)
 
-    cdef void blend(self, float* wide, int y, float* out, float offset) noexcept nogil:
-        cdef Place* place = <Place*>&self.down[0] + y
-        wide += place.first * self.stride
-        blend_rows(self.stride, out, wide, wide + self.stride, wide + 2 * self.stride, place.shares, offset)
+    cdef void blend(self, Ring* ring, int y, float* out, float offset) noexcept nogil:
+        cdef Place* place = self.place(y)
+        cdef int row
+        for row in range(max(ring.next, place.first), place.first + 3):
+            self.widen(self.knots.row(ring.plane, row), self.in_ring(ring, row))
+            ring.next = row + 1
+        blend_rows(self.stride, out, self.in_ring(ring, place.first), self.in_ring(ring, place.first + 1),
+                   self.in_ring(ring, place.first + 2), place.shares, offset)
