@@ -12,9 +12,15 @@ cdef extern from *:
     """
     /* Keeps a loop over the lanes whole until the vectoriser has seen it. */
     #if defined(__GNUC__) && !defined(__clang__)
-    #define EACH_LANE _Pragma("GCC unroll 1") for (int j = 0; j < 8; j++)
+    #define EACH(first, stop) _Pragma("GCC unroll 1") for (int j = first; j < stop; j++)
     #else
-    #define EACH_LANE for (int j = 0; j < 8; j++)
+    #define EACH(first, stop) for (int j = first; j < stop; j++)
+    #endif
+    #define EACH_LANE EACH(0, 8)
+    #ifdef __AVX512F__
+    #define IN_TWO_SETS(work) EACH(0, 16) work;
+    #else
+    #define IN_TWO_SETS(work) EACH(0, 8) work; EACH(8, 16) work;
     #endif
     #if defined(__GNUC__)
     #define prefetch(address) __builtin_prefetch(address, 0, 2)
@@ -26,11 +32,16 @@ cdef extern from *:
     static inline void add_scaled(float* __restrict out, const float* __restrict a, float scale) {
         EACH_LANE out[j] += scale * a[j];
     }
+    static inline void add_two_products(float* __restrict lanes, const float* __restrict a,
+                                        const float* __restrict b) { IN_TWO_SETS(lanes[j] += a[j] * b[j]) }
+    static inline void add_two_sets(float* __restrict lanes, const float* __restrict a) {
+        IN_TWO_SETS(lanes[j] += a[j])
+    }
     static inline void multiply(float* __restrict out, const float* __restrict a,
                                 const float* __restrict b) { EACH_LANE out[j] = a[j] * b[j]; }
-    static inline void blend_lanes(float* __restrict out, const float* __restrict rows, int gap,
-                                   const float* __restrict scales) {
-        EACH_LANE out[j] = scales[0] * rows[j] + scales[1] * rows[gap + j] + scales[2] * rows[2 * gap + j];
+    static inline void blend_two_sets(float* __restrict out, const float* __restrict rows, int gap,
+                                      const float* __restrict scales) {
+        IN_TWO_SETS(out[j] = scales[0] * rows[j] + scales[1] * rows[gap + j] + scales[2] * rows[2 * gap + j])
     }
     static inline void scale_where_seen(float* __restrict out, const float* __restrict image, float scale) {
         EACH_LANE out[j] *= image[j] == image[j] ? scale : 0.0f;
@@ -58,8 +69,10 @@ cdef extern from *:
     float total(float* lanes) noexcept nogil
     void add_products(float* lanes, float* a, float* b) noexcept nogil
     void add_scaled(float* out, float* a, float scale) noexcept nogil
+    void add_two_products(float* lanes, float* a, float* b) noexcept nogil
+    void add_two_sets(float* lanes, float* a) noexcept nogil
     void multiply(float* out, float* a, float* b) noexcept nogil
-    void blend_lanes(float* out, float* rows, int gap, float* scales) noexcept nogil
+    void blend_two_sets(float* out, float* rows, int gap, float* scales) noexcept nogil
     void scale_where_seen(float* out, float* image, float scale) noexcept nogil
     void add_where_seen(float* sums, float* seen, float* weights, float* image) noexcept nogil
 
@@ -93,34 +106,34 @@ cdef inline void add_row(int n, Row out, Row values, float scale) noexcept nogil
 
 cdef inline float row_dot(int n, float* a, float* b) noexcept nogil:
     """Four sets of lanes, so that no addition waits for the one before."""
-    cdef float lanes[4][LANES]
+    cdef float lanes[4 * LANES]
     cdef int i, k
     memset(lanes, 0, sizeof(lanes))
     for i in range(n // (4 * LANES)):
-        for k in range(4):
-            add_products(lanes[k], a + (4 * i + k) * LANES, b + (4 * i + k) * LANES)
+        for k in range(0, 4, 2):
+            add_two_products(lanes + k * LANES, a + (4 * i + k) * LANES, b + (4 * i + k) * LANES)
     for i in range(n // (4 * LANES) * 4, n // LANES):
-        add_products(lanes[0], a + i * LANES, b + i * LANES)
+        add_products(lanes, a + i * LANES, b + i * LANES)
     return total_of_four(lanes)
 
 
 cdef inline float row_sum(int n, float* values) noexcept nogil:
-    cdef float lanes[4][LANES]
+    cdef float lanes[4 * LANES]
     cdef int i, k
     memset(lanes, 0, sizeof(lanes))
     for i in range(n // (4 * LANES)):
-        for k in range(4):
-            add_scaled(lanes[k], values + (4 * i + k) * LANES, 1)
+        for k in range(0, 4, 2):
+            add_two_sets(lanes + k * LANES, values + (4 * i + k) * LANES)
     for i in range(n // (4 * LANES) * 4, n // LANES):
-        add_scaled(lanes[0], values + i * LANES, 1)
+        add_scaled(lanes, values + i * LANES, 1)
     return total_of_four(lanes)
 
 
-cdef inline float total_of_four(float[4][LANES] lanes) noexcept nogil:
-    add_scaled(lanes[0], lanes[1], 1)
-    add_scaled(lanes[2], lanes[3], 1)
-    add_scaled(lanes[0], lanes[2], 1)
-    return total(lanes[0])
+cdef inline float total_of_four(float* lanes) noexcept nogil:
+    add_scaled(lanes, lanes + LANES, 1)
+    add_scaled(lanes + 2 * LANES, lanes + 3 * LANES, 1)
+    add_scaled(lanes, lanes + 2 * LANES, 1)
+    return total(lanes)
 
 
 cdef inline void prefetch_bytes(const void* start, Py_ssize_t count) noexcept nogil:

@@ -23,13 +23,13 @@ cdef struct Counts:
 
 
 cdef Counts whiten_row(int n, float unit, float gain, float rest, Row image, Row baseline, Row precision,
-                       Row field, Row detail, Row resting, Row signal, Row residual) noexcept nogil:
+                       Line field, Row detail, Row resting, Row signal, Row residual) noexcept nogil:
     cdef int x, bright = 0, seen = 0
     cdef float change, value, missing = NAN, absurd = ABSURD, speck = SPECK
     cdef bint usable
     for x in range(n):
         change = image[x] - baseline[x]
-        value = (change - unit * (field[x] + gain * detail[x] + rest * resting[x])) * precision[x]
+        value = (change - unit * (along(&field, x) + gain * detail[x] + rest * resting[x])) * precision[x]
         usable = (fabsf(value) < absurd) & (change != 0)  # what never changes is dead
         bright += fabsf(value) > speck
         seen += usable
@@ -110,21 +110,21 @@ cdef int count_equal(int n, Row values, float value) noexcept nogil:
     return count
 
 
-cdef void detail_row(int n, float centre, float per_unit, Row baseline, Row age, Row level, Row known,
+cdef void detail_row(int n, float centre, float per_unit, Row baseline, Row age, Line level, Row known,
                      Row detail) noexcept nogil:
     cdef int x
     cdef float value
     for x in range(n):
-        value = (baseline[x] - centre) * per_unit - level[x]
+        value = (baseline[x] - centre) * per_unit - along(&level, x)
         known[x] = ONE if age[x] > 0 else 0
         detail[x] = value if age[x] > 0 else 0
 
 
-cdef int level_row(int n, float speck, Row level, Row known, Row detail) noexcept nogil:
+cdef int level_row(int n, float speck, Line level, Row known, Row detail) noexcept nogil:
     """Return how many bins are then bright enough to be specks."""
     cdef int x, bright = 0
     for x in range(n):
-        detail[x] -= level[x] * known[x]
+        detail[x] -= along(&level, x) * known[x]
         bright += fabsf(detail[x]) > speck
     return bright
 

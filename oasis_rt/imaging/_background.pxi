@@ -25,13 +25,31 @@ cdef void pull_row(int n, float unit, float outlier, Row residual, Row precision
         weights[x], pulls[x] = weight * seen, weight * residual[x]
 
 
-cdef void take_light(int n, float unit, Row light, Row precision, Row residual, Row signal) noexcept nogil:
+cdef void take_light(int n, float unit, Line field, float amount, Row pattern, Row precision, Row residual,
+                     Row signal) noexcept nogil:
     cdef int x
     cdef float taken
     for x in range(n):
-        taken = light[x] * (unit * precision[x])
+        taken = (along(&field, x) + amount * pattern[x]) * (unit * precision[x])
         residual[x] -= taken if signal[x] == signal[x] else 0
         signal[x] -= taken
+
+
+cdef void product_row(int n, Row first, Row second, Row out) noexcept nogil:
+    cdef int x
+    for x in range(n):
+        out[x] = first[x] * second[x]
+
+
+cdef void mix_rows(int n, float first_amount, Row first, float second_amount, Row second, Row out) noexcept nogil:
+    cdef int x
+    for x in range(n):
+        out[x] = first_amount * first[x] + second_amount * second[x]
+
+
+cdef struct Pattern:  # one row of the patterns, each in some amount
+    float amount
+    float* values
 
 
 cdef struct Normal:  # weighted sums for the fit of GAIN and DEPTH, over a sample of rows
@@ -58,7 +76,7 @@ cdef struct Fitting:  # what a pass of the background's fit works on
 cdef class Background:
     """Light is in units of a typical bin's first noise level; `unit` times a precision converts it.
 
-    `solve` finds a step, and the caller takes it from the images with `read_step`.
+    `solve` finds a step, and the caller takes it from the images with `take_step`.
     """
 
     cdef Field field
@@ -94,20 +112,24 @@ cdef class Background:
         memcpy(self.amounts, self.last_amounts, sizeof(self.amounts))
         self.field.knots.undo()
 
-    cdef void read_field_and_depth(self, Part rows, int y, float* out) noexcept nogil:
-        self.field.read(rows, y, out)
-        if self.amounts[DEPTH]:
-            add_values(self.stride, out, self.patterns[DEPTH] + y * self.stride, self.amounts[DEPTH])
-
-    cdef void read_step(self, Part rows, int y, float* out) noexcept nogil:
-        self.field.read(rows, y, out, self.row_steps[y])
-        self.add_pattern_steps(y, out)
-
-    cdef inline void add_pattern_steps(self, int y, float* out) noexcept nogil:
+    cdef inline Pattern mixed(self, float* amounts, int n_patterns, int y, float* spare) noexcept nogil:
+        """The first few patterns. Mostly only GAIN has an amount, and then nothing is copied."""
+        cdef Pattern mix = Pattern(amounts[GAIN], self.patterns[GAIN] + y * self.stride)
         cdef int k
-        for k in range(N_PATTERNS):
-            if self.steps[k]:
-                add_values(self.stride, out, self.patterns[k] + y * self.stride, self.steps[k])
+        for k in range(GAIN + 1, n_patterns):
+            if amounts[k] and mix.values == spare:
+                add_values(self.stride, spare, self.patterns[k] + y * self.stride, amounts[k])
+            elif amounts[k]:
+                mix_rows(self.stride, mix.amount, mix.values, amounts[k], self.patterns[k] + y * self.stride, spare)
+                mix = Pattern(1, spare)
+        return mix
+
+    cdef void take_step(self, Part rows, int y, float unit, float* precision, float* residual,
+                        float* signal) noexcept nogil:
+        """From one row, after the field's `show`."""
+        cdef Pattern mix = self.mixed(self.steps, N_PATTERNS, y, self.lines[rows.index])
+        take_light(self.stride, unit, self.field.read(rows, y, self.row_steps[y]), mix.amount, mix.values,
+                   precision, residual, signal)
 
     cdef float brightness(self) noexcept nogil:
         cdef float* weights = self.field.knots.planes[WEIGHT]
@@ -145,6 +167,7 @@ cdef class Background:
             moved = self.fit_rows_and_patterns(&fitting.sums[0])
         self.steady = moved < STEADY
         if not self.steady:
+            self.field.knots.clear(STEP)
             self.crew.share(<Task>Background.step_and_pull_rows, <void*>self, &fitting, self.height)
             self.clear_steps()
         return larger(self.field.solve(reach), moved)
@@ -165,14 +188,12 @@ cdef class Background:
 
     cdef void step_and_pull_rows(self, Fitting* f, Part rows) noexcept nogil:
         """Take the steps of rows and patterns, and show the field what is left."""
-        cdef int y, x, at, n = self.stride
+        cdef int y, at, n = self.stride
         cdef float* line = self.lines[rows.index]
+        self.field.show(rows, STEP)
         for y in range(rows.first, rows.stop):
             at = y * n
-            for x in range(n):
-                line[x] = self.row_steps[y]
-            self.add_pattern_steps(y, line)
-            take_light(n, f.unit, line, f.precision + at, f.residual + at, f.signal + at)
+            self.take_step(rows, y, f.unit, f.precision + at, f.residual + at, f.signal + at)
             pull_row(n, f.unit, f.outlier, f.residual + at, f.precision + at, line, line + n)
             self.field.add(rows, y, line)
         self.field.collect(rows)
@@ -184,8 +205,7 @@ cdef class Background:
         sums.count, sums.weight = sums.count + n, sums.weight + self.row_weights[y]
         sums.level += self.row_steps[y]
         for k in range(GAIN, DEPTH + self.knows_depth):
-            memcpy(weighted, lines, n * sizeof(float))
-            multiply_by(n, weighted, self.patterns[k] + y * n)
+            product_row(n, lines, self.patterns[k] + y * n, weighted)
             sums.pull[k] += row_dot(n, lines + n, self.patterns[k] + y * n)
             sums.mass[k] += row_sum(n, weighted)
             for j in range(k + 1):

@@ -18,12 +18,25 @@ cdef unsigned char[::1] places_along(int length, int spans):
     return memory
 
 
-cdef inline void blend_rows(int n, Row out, Row first, Row second, Row third, float* shares,
-                            float offset) noexcept nogil:
+cdef inline int doubly_padded(int n) noexcept nogil:
+    return 2 * padded((n + 1) // 2)
+
+
+cdef struct Line:  # one row of a field
+    float* knots[3]  # the rows of knots over it, as wide as the grid
+    float shares[3]
+    float offset
+
+
+cdef inline float along(Line* line, int x) noexcept nogil:
+    return ((line.shares[0] * line.knots[0][x] + line.shares[1] * line.knots[1][x])
+            + (line.shares[2] * line.knots[2][x] + line.offset))
+
+
+cdef void write_line(int n, Line line, Row out) noexcept nogil:
     cdef int x
-    cdef float a = shares[0], b = shares[1], c = shares[2]
     for x in range(n):
-        out[x] = (a * first[x] + b * second[x]) + (c * third[x] + offset)
+        out[x] = along(&line, x)
 
 
 cdef inline void share_row(int n, Row values, Row first, Row second, Row third, Place place) noexcept nogil:
@@ -48,7 +61,7 @@ cdef struct Ring:  # the rows of knots that a pass has reached, each as wide as 
 cdef class Field:
     """`add` a part's rows and `collect` them; then `solve`; then `show` a plane, and `read` its rows.
 
-    A part's rows are all taken, from the top down.
+    A part's rows are taken from the top down, and all are added.
     """
 
     cdef Membrane knots
@@ -72,9 +85,9 @@ cdef class Field:
         self.width, self.stride, self.n_spans = width, padded(width), spans[1]
         cdef Place* place = <Place*>&self.across[0]
         starts = np.searchsorted([place[x].first for x in range(width)], np.arange(self.n_spans + 1))
-        self.starts, self.reach = starts.astype(np.intc), padded(np.diff(starts).max())
+        self.starts, self.reach = starts.astype(np.intc), doubly_padded(np.diff(starts).max())
         firsts, stops = np.append([0, 0], starts[:self.n_spans]), np.append(starts[1:], [width, width])
-        self.extent = padded((stops - firsts).max())
+        self.extent = doubly_padded((stops - firsts).max())
         shares, = planes(1, (3 * self.n_spans, self.reach))
         splines, = planes(1, (self.n_spans + 2, self.extent))
         for x in range(width):
@@ -82,7 +95,7 @@ cdef class Field:
             for k in range(3):
                 shares[3 * span + k, x - starts[span]] = place[x].shares[k]
                 splines[span + k, x - firsts[span + k]] = place[x].shares[k]
-        self.gap = -(-(self.stride + self.extent) // 16) * 16
+        self.gap = doubly_padded(self.stride + self.extent)
         rooms = planes(3 * MOST_PARTS, (2 * RING, self.gap))
         collected = planes(MOST_PARTS, (2, self.knots.n))
         self.memory = [shares, splines, rooms, collected]
@@ -132,14 +145,15 @@ cdef class Field:
         return self.knots.relax(reach)
 
     cdef void narrow(self, float* row, float* out) noexcept nogil:
-        cdef float lanes[LANES]
+        cdef float lanes[2 * LANES]
         cdef float* spline = self.splines
         cdef int* starts = &self.starts[0]
         cdef int knot, i, extent = self.extent
         for knot in range(self.knots.n_across):
             memset(lanes, 0, sizeof(lanes))
-            for i in range(extent // LANES):
-                add_products(lanes, spline + i * LANES, row + starts[max(knot - 2, 0)] + i * LANES)
+            for i in range(0, extent, 16):
+                add_two_products(lanes, spline + i, row + starts[max(knot - 2, 0)] + i)
+            add_scaled(lanes, lanes + LANES, 1)
             out[knot], spline = total(lanes), spline + extent
 
     cdef void show(self, Part rows, int plane) noexcept nogil:
@@ -156,8 +170,8 @@ cdef class Field:
         cdef int* starts = &self.starts[0]
         cdef float* shares = self.shares
         for span in range(self.n_spans):
-            for i in range(reach // LANES):
-                blend_lanes(out + starts[span] + i * LANES, shares + i * LANES, reach, knots + span)
+            for i in range(0, reach, 16):
+                blend_two_sets(out + starts[span] + i, shares + i, reach, knots + span)
             shares += 3 * reach
 
     cdef float at(self, int plane, int y, int x) noexcept nogil:
@@ -171,17 +185,20 @@ cdef class Field:
                 value += row.shares[i] * column.shares[j] * knots[i * self.knots.stride + j]
         return value
 
-    cdef inline void read(self, Part rows, int y, float* out, float offset=0) noexcept nogil:
-        self.blend(&self.wide[rows.index], y, out, offset)
+    cdef inline Line read(self, Part rows, int y, float offset=0) noexcept nogil:
+        return self.line(&self.wide[rows.index], y, offset)
 
-    cdef inline void read_swing(self, Part rows, int y, float* out) noexcept nogil:
-        self.blend(&self.swing[rows.index], y, out, 0)
+    cdef inline Line read_swing(self, Part rows, int y) noexcept nogil:
+        return self.line(&self.swing[rows.index], y, 0)
 
-    cdef void blend(self, Ring* ring, int y, float* out, float offset) noexcept nogil:
+    cdef inline Line line(self, Ring* ring, int y, float offset) noexcept nogil:
         cdef Place* place = self.place(y)
-        cdef int row
-        for row in range(max(ring.next, place.first), place.first + 3):
-            self.widen(self.knots.row(ring.plane, row), self.in_ring(ring, row))
-            ring.next = row + 1
-        blend_rows(self.stride, out, self.in_ring(ring, place.first), self.in_ring(ring, place.first + 1),
-                   self.in_ring(ring, place.first + 2), place.shares, offset)
+        cdef Line line
+        cdef int k
+        for k in range(max(ring.next, place.first), place.first + 3):
+            self.widen(self.knots.row(ring.plane, k), self.in_ring(ring, k))
+            ring.next = k + 1
+        for k in range(3):
+            line.knots[k], line.shares[k] = self.in_ring(ring, place.first + k), place.shares[k]
+        line.offset = offset
+        return line

@@ -2,6 +2,7 @@
 
 cdef enum:
     N_LINES = 2
+    SWING_ROWS = 3  # that share one reading of the swing, which is smooth and only a tolerance
 
 
 cdef struct Visit:  # what one pass needs beyond the grid
@@ -88,15 +89,13 @@ cdef class ActivityGrid:
     cdef void whiten_rows(self, Visit* visit, Part rows) noexcept nogil:
         cdef int y, at, n = self.width
         cdef Counts counts
-        cdef float* amounts = self.background.amounts
-        cdef float* line = self.lines[rows.index]
+        cdef Pattern mix
         self.background.field.show(rows, VALUE)
         for y in range(rows.first, rows.stop):
-            at = y * self.stride
-            self.background.read_field_and_depth(rows, y, line)
+            at, mix = y * self.stride, self.background.mixed(self.background.amounts, REST, y, self.lines[rows.index])
             counts = whiten_row(
-                n, self.unit, amounts[GAIN], amounts[REST], visit.image + y * n, self._baseline + at,
-                self._precision + at, line, self.background.patterns[GAIN] + at,
+                n, self.unit, mix.amount, self.background.amounts[REST], visit.image + y * n,
+                self._baseline + at, self._precision + at, self.background.field.read(rows, y), mix.values,
                 self.background.patterns[REST] + at, self._signal + at, visit.residual + at,
             )
             self.bright[y], self.whole[y] = counts.bright, whole_run(n, self._signal + at, counts.missing)
@@ -127,10 +126,11 @@ cdef class ActivityGrid:
             self.background.field.show_swing(rows)
         for y in range(rows.first, rows.stop):
             at = y * n
-            self.background.read_step(rows, y, line)
-            take_light(n, self.unit, line, self._precision + at, visit.residual + at, self._signal + at)
+            self.background.take_step(rows, y, self.unit, self._precision + at, visit.residual + at,
+                                      self._signal + at)
             if visit.change:
-                self.background.field.read_swing(rows, y, line)
+                if (y - rows.first) % SWING_ROWS == 0:
+                    write_line(n, self.background.field.read_swing(rows, min(y + 1, rows.stop - 1)), line)
                 self.verdicts[y] = judge_row(
                     n, self.unit, visit.change[0], self._signal + at, self._smooth + at, self._precision + at,
                     self.background.patterns[GAIN] + at, line,
@@ -170,10 +170,11 @@ cdef class ActivityGrid:
 
     cdef void learn_rows(self, Visit* visit, Part rows) noexcept nogil:
         cdef Rates rates = visit.rates[0]
-        cdef int y, at
+        cdef int y, at, next_row = rows.first + (visit.first_row + (visit.row_step - 1) * rows.first) % visit.row_step
         for y in range(rows.first, rows.stop):
             at = y * self.stride
-            if y % visit.row_step == visit.first_row:
+            if y == next_row:
+                next_row += visit.row_step
                 learn_row(self.width, rates, visit.image + y * self.width, self._signal + at,
                           self._baseline + at, self._precision + at, self._smooth + at, self.age + at,
                           self.lit_for + at)
@@ -199,14 +200,12 @@ cdef class ActivityGrid:
 
     cdef void detail_rows(self, Visit* visit, Part rows) noexcept nogil:
         """Leaves in `scratch` which bins are known."""
-        cdef float* line = self.lines[rows.index]
         cdef int y, at
         self.level.show(rows, VALUE)
         for y in range(rows.first, rows.stop):
             at = y * self.stride
-            self.level.read(rows, y, line)
-            detail_row(self.stride, visit.level, 1 / self.unit, self._baseline + at, self.age + at, line,
-                       self.scratch + at, visit.image + at)
+            detail_row(self.stride, visit.level, 1 / self.unit, self._baseline + at, self.age + at,
+                       self.level.read(rows, y), self.scratch + at, visit.image + at)
 
     cdef void pull_level_rows(self, Visit* visit, Part rows) noexcept nogil:
         cdef float* line = self.lines[rows.index]
@@ -217,10 +216,8 @@ cdef class ActivityGrid:
         self.level.collect(rows)
 
     cdef void level_rows(self, Visit* visit, Part rows) noexcept nogil:
-        cdef float* line = self.lines[rows.index]
         cdef int y, n = self.stride
         self.level.show(rows, STEP)
         for y in range(rows.first, rows.stop):
-            self.level.read(rows, y, line)
-            self.bright[y] = level_row(n, SPECK * visit.spread, line, self.scratch + y * n,
+            self.bright[y] = level_row(n, SPECK * visit.spread, self.level.read(rows, y), self.scratch + y * n,
                                        visit.image + y * n)

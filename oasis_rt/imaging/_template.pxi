@@ -5,7 +5,7 @@ cdef double ANCHOR_SECONDS = 10
 
 cdef enum:
     TAPER_FRAMES = 16  # so many frames are folded in whole, so many by halves, by thirds, and so on
-    LARGEST_STRIDE = 16
+    LARGEST_STRIDE = 32
     PIXELS_PER_FOLD = 8192
     REFRESH_FRAMES = 8
 
