@@ -22,8 +22,8 @@ cdef extern from *:
     #else
     #define IN_TWO_SETS(work) EACH(0, 8) work; EACH(8, 16) work;
     #endif
-    #if defined(__GNUC__)
-    #define prefetch(address) __builtin_prefetch(address, 0, 2)
+    #if defined(__GNUC__)  /* which drops a function that only prefetches, unless it has the empty `asm` */
+    #define prefetch(address) do { __builtin_prefetch(address, 0, 2); __asm__ volatile(""); } while (0)
     #else
     #define prefetch(address) ((void)0)
     #endif

@@ -45,22 +45,20 @@ cdef Box patch_blobs(Scene* scene, int slot) noexcept nogil:
 
 cdef void find_overlaps(BlobGrid* grid, Box blobs, Footprint* f, float* out) noexcept nogil:
     cdef Box near = intersection(blobs, blobs_near(grid, f.support, grid.radius))
-    cdef float column_sums[MAX_SPAN]
-    cdef int y, x, i, j, start, radius = grid.radius, first = max(f.box.left, near.left * SPACING - radius)
+    cdef float line[MAX_SPAN + 2 * LANES]  # from the first column under the first near blob
+    cdef float blurred[MAX_SPAN + 2 * LANES]
+    cdef int y, i, j, radius = grid.radius, origin = near.left * SPACING - radius, first = max(f.box.left, origin)
     cdef int stop = min(f.box.left + f.box.width, (near.left + near.width - 1) * SPACING + radius + 1)
-    cdef float value
     memset(out, 0, blobs.height * MAX_SIDE * sizeof(float))
     for i in range(near.top, near.top + near.height if first < stop else 0):
-        memset(column_sums, 0, sizeof(column_sums))
+        memset(line, 0, sizeof(line))
         for y in range(max(f.support.top, i * SPACING - radius),
                        min(f.support.top + f.support.height, i * SPACING + radius + 1)):
-            add_values(stop - first, column_sums + first - (near.left * SPACING - radius),
-                       whitened_at(f, y, first), grid.taps[y - i * SPACING + radius])
+            add_values(stop - first, line + first - origin, whitened_at(f, y, first),
+                       grid.taps[y - i * SPACING + radius])
+        filter_line(radius, padded(near.width * SPACING), grid.taps + radius, line + radius, 1, blurred)
         for j in range(near.width):
-            value, start = 0, j * SPACING
-            for x in range(2 * radius + 1):
-                value += column_sums[start + x] * grid.taps[x]
-            out[(i - blobs.top) * MAX_SIDE + near.left - blobs.left + j] = value
+            out[(i - blobs.top) * MAX_SIDE + near.left - blobs.left + j] = blurred[j * SPACING]
 
 
 cdef int new_variable(Quadratic* p) noexcept nogil:

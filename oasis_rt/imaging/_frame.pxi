@@ -1,5 +1,7 @@
 # Raw frames of any pixel type. Only this file is compiled once per type.
 
+cdef object ndarray = np.ndarray
+
 ctypedef fused pixel:
     uint8_t
     int16_t
@@ -17,7 +19,6 @@ cdef struct Frame:
     char code  # the pixel type, as the `struct` module spells it; int32 is "i" or "l"
     Py_ssize_t height
     Py_ssize_t width
-    Py_ssize_t row_bytes
     Span rows  # those that are not all padding
     const Span* columns  # of each row, those that are not padding; NULL if there is none
 
@@ -28,9 +29,26 @@ cdef Frame frame_of(array) except *:
     PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
     cdef char code = view.format[strlen(view.format) - 1]
     cdef Py_ssize_t height = view.shape[0], width = view.shape[1]
-    cdef Frame frame = Frame(view.buf, code, height, width, width * view.itemsize, Span(0, height), NULL)
+    cdef Frame frame = Frame(view.buf, code, height, width, Span(0, height), NULL)
     PyBuffer_Release(&view)
     return frame
+
+
+def is_ready(array, shape):
+    """As NumPy's own attributes would tell, but five times sooner when the caches are cold."""
+    cdef Py_buffer view
+    if type(array) is not ndarray or shape is None:
+        return False
+    try:
+        PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
+    except ValueError:
+        return False
+    cdef bint is_native = strlen(view.format) == 1 and <size_t>view.buf % view.itemsize == 0 and (
+        view.format[0] in b"BhHfd" or (view.format[0] in b"il" and view.itemsize == 4)
+    )
+    found = (view.shape[0], view.shape[1]) if view.ndim == 2 and is_native else None
+    PyBuffer_Release(&view)
+    return found == shape
 
 
 cdef class Source:
@@ -63,13 +81,6 @@ cdef class Source:
 cdef scratch_for(frame_shape):
     """Two rows for each part, each wider than the frame by a vector at either end."""
     return planes(1, (2 * MOST_PARTS, padded(frame_shape[1]) + 2 * LANES))[0]
-
-
-cdef inline void prefetch_rows(Frame* frame, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
-    """A new frame is in no cache, and the processor does not foresee several rows being read at once."""
-    count = min(count, frame.height - first)
-    if count > 0 and first >= 0:
-        prefetch_bytes(<const char*>frame.pixels + first * frame.row_bytes, count * frame.row_bytes)
 
 
 cdef inline bint can_be_unusable(Frame* frame) noexcept nogil:

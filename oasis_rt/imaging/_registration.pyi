@@ -15,6 +15,8 @@ class _RimFinder(Protocol):
     def find(self, image: _Image, contrast: float) -> NDArray[np.int16] | None: ...
 
 def binned_shape(shape: _Shape, binning: int) -> _Shape: ...
+def is_ready(array: object, shape: tuple[int, ...] | None) -> bool:
+    """Whether it is a plain array of this shape, which kernels take as it is."""
 
 class Source:
     """One frame at a time: which part of it is in view, and how it has moved."""

@@ -96,7 +96,6 @@ cdef struct Resampler:
     const Offset* field
     int strips
     int segments
-    Py_ssize_t rows_ahead  # of bins: what to fetch from memory while a row is resampled
     double strips_per_row
     double bins_per_segment
     double unit  # pixels of this frame in one unit of the field
@@ -112,7 +111,7 @@ cdef Resampler moved(Frame frame, Py_ssize_t binning, Field field, double unit, 
     r.frame, r.binning, r.n_bins = frame, binning, (frame.width + binning - 1) // binning
     r.field, r.strips, r.segments, r.unit, r.line = field.offsets, field.strips, field.segments, unit, line
     r.strips_per_row = binning * field.strips / <double>frame.height
-    r.bins_per_segment, r.rows_ahead, r.rigid_stop = r.n_bins / <double>field.segments, 2, 0
+    r.bins_per_segment, r.rigid_stop = r.n_bins / <double>field.segments, 0
     return r
 
 
@@ -171,7 +170,6 @@ cdef void resample_row(Resampler* r, Py_ssize_t y, float* out) noexcept nogil:
     cdef Py_ssize_t down = (y - r.cut_row) * r.binning
     r.cut.rows = Span(r.cut.rows.start + down, r.cut.rows.end + down)
     r.cut_row, r.cut.at = y, r.cut.at + down * r.frame.width
-    prefetch_rows(&r.frame, <Py_ssize_t>r.cut.rows.start + r.rows_ahead * r.binning, r.binning)
     take_cut(r, out)
 
 
@@ -181,7 +179,6 @@ cdef void resample_segments(Resampler* r, Py_ssize_t y, float* out) noexcept nog
     cdef const Offset* above = r.field + strip * r.segments
     cdef const Offset* below = above + (r.segments if r.strips > 1 else 0)
     cdef Offset start, end, ahead = between(above[0], below[0], position - strip)
-    prefetch_rows(&r.frame, (y + r.rows_ahead) * r.binning + <Py_ssize_t>(r.unit * ahead.y), r.binning)
     while segment < r.segments:
         start = end = ahead
         segment += 1

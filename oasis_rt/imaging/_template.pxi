@@ -49,7 +49,6 @@ cdef class RunningMean:
                                  &self.scratch[2 * rows.index, 0])
         cdef Py_ssize_t stride = min(1 + self.n_frames // TAPER_FRAMES, self.last_stride)
         cdef Py_ssize_t y = rows.first + self.n_frames % stride, width = self.means.shape[1]
-        r.rows_ahead = stride
         while y < rows.stop:
             prefetch_bytes(&self.means[y, 0], width * sizeof(float))
             prefetch_bytes(&self.counts[y, 0], width * sizeof(float))

@@ -10,7 +10,7 @@ from oasis_rt import _checks
 from oasis_rt._crew import Crew
 from oasis_rt._planes import planes
 from oasis_rt.imaging._opening import shows_only_the_sensor
-from oasis_rt.imaging._registration import Brightening, Follower, RunningMean, Shading, Source, Tracker, binned_shape
+from oasis_rt.imaging._registration import Brightening, Follower, RunningMean, Shading, Source, Tracker, binned_shape, is_ready
 from oasis_rt.imaging._rim import Rim
 
 SMALLEST_GRID = 24  # bins a side; a smaller frame holds too little to register
@@ -39,8 +39,7 @@ def check_frame(
     frame: ArrayLike, shape: tuple[int, ...] | None = None, *, name: str = "frame"
 ) -> NDArray[Any]:
     """Return `frame` in a layout and type that the kernels take, copying it only if it must."""
-    is_ready = type(frame) is np.ndarray and frame.shape == shape and frame.dtype in _NATIVE_TYPES
-    if is_ready and (flags := frame.flags).c_contiguous and flags.aligned:  # type: ignore[union-attr]
+    if is_ready(frame, shape):
         return frame  # type: ignore[return-value]
     try:
         array = np.asarray(frame)
