@@ -2,6 +2,7 @@
 
 A kernel whose source has the line `# build: avx2` is compiled a second time, into an `_avx2`
 folder beside it, and likewise for `avx512`; `oasis_rt._simd` picks one at import.
+OASIS_RT_NATIVE=1 compiles each kernel only once, for this processor alone, which takes half as long.
 OASIS_RT_DEBUG=1 turns on bounds checks.
 """
 
@@ -18,6 +19,7 @@ from setuptools.command.build_ext import build_ext
 DEBUG = os.environ.get("OASIS_RT_DEBUG") == "1"
 IS_X86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))  # the target, which may not be this machine
 RUNTIME = "oasis_rt._cython"  # Cython's own support code, compiled once and not into every kernel
+IS_NATIVE = IS_X86 and os.name == "posix" and os.environ.get("OASIS_RT_NATIVE") == "1"
 VECTOR_SETS = ("avx2", "avx512") if IS_X86 else ()
 MAPPED = {"oasis_rt.hooks": "hooks", "oasis_rt.firmware_io": "firmware_io"}
 DIRECTIVES = {
@@ -43,6 +45,7 @@ GCC_FLAGS = {
     "always": ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"],
     "glue": ['-DCYTHON_SMALL_CODE=__attribute__((optimize("O0")))'],
     "runtime": ["-O1"],
+    "native": ["-march=native", "-mprefer-vector-width=512"],
     "avx2": ["-mavx2"],
     "avx512": ["-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"],
 }
@@ -83,6 +86,8 @@ def builds_of(kernel: Extension, source: Path) -> list[Extension]:
         return extension
 
     vector_sets = [each for each in VECTOR_SETS if wants(source, each)]
+    if IS_NATIVE and vector_sets:
+        return [build(kernel.name, "native")]
     return [build(kernel.name), *(build(f"{package}._{each}.{name}", each) for each in vector_sets)]
 
 
@@ -112,8 +117,11 @@ class BuildKernels(build_ext):
 
     def copy_extensions_to_source(self) -> None:
         for extension in self.extensions:
+            folder = Path(*extension.name.split(".")[:-1])
             if set(VECTOR_SETS) & set(extension.features):
-                Path(*extension.name.split(".")[:-1]).mkdir(exist_ok=True)
+                folder.mkdir(exist_ok=True)
+            for name in VECTOR_SETS if "native" in extension.features else ():  # they would shadow it
+                shutil.rmtree(folder / f"_{name}", ignore_errors=True)
         super().copy_extensions_to_source()
 
 

@@ -14,10 +14,11 @@ cdef class Crew:
     cdef readonly int n_parts
     cdef Desk* desk
     cdef bint is_reversed  # working alone, it begins with the half that is still in the cache
-    cdef double rest, rests_until  # seconds
+    cdef long long n_passes, rest, rests_until
 
     cdef inline int middle(self, int count) noexcept nogil:
         return count // self.n_parts
 
     cdef void share(self, Task task, void* owner, void* details, int count) noexcept nogil
+    cdef bint is_helped(self) noexcept nogil
     cdef void bench(self) noexcept nogil

@@ -24,17 +24,18 @@ cdef extern from "_crew.h":
     void keep_apart(long thread, int* avoided) noexcept nogil
 
 cdef int FEWEST_BINS = 20_000  # a smaller image stays in one core's cache, and a pass is over too soon
-cdef double ALERT_S = 60e-6  # for which either thread watches for the other, before it sleeps
+cdef double ALERT_S = 100e-6  # for which either thread watches for the other, before it sleeps
 cdef double STALL_S = 1e-3  # a wait this much longer than a half shows that the helper has lost its core
-cdef double FIRST_REST_S = 0.02, LONGEST_REST_S = 30  # for which the caller then works alone
-cdef double SOON_S = 0.25  # after a rest, within which another stall lengthens the next
+# In passes, of which a frame has about 25.
+cdef long long FIRST_REST = 250, LONGEST_REST = 50_000  # for which the caller then works alone
+cdef long long SOON = 5000  # after a rest, within which another stall lengthens the next
 
 cdef enum:  # the second half
     NONE, OFFERED, TAKEN, AWAITED, DONE, DISMISSED
 
 
 cdef struct Desk:
-    long state, asleep
+    long state, asleep, is_relieved
     long helper  # the system's number for it
     int avoided  # the core that it is kept from
     long is_half_left  # the second of the two threads to leave frees the desk
@@ -64,22 +65,32 @@ cdef class Crew:
 
     def rouse(self):
         """Work is about to come, and the helper takes some tens of microseconds to wake."""
-        if self.desk and seconds() >= self.rests_until:
+        if self.is_helped():
             wake(self.desk)
+
+    def relieve(self):
+        """No work will come for a while, so the helper need not watch for it."""
+        if self.desk:
+            exchange(&self.desk.is_relieved, True)
+
+    cdef bint is_helped(self) noexcept nogil:
+        return self.desk and self.n_passes >= self.rests_until
 
     cdef void share(self, Task task, void* owner, void* details, int count) noexcept nogil:
         """Do the task for every part of `range(count)`."""
         cdef Part first = Part(0, 0, self.middle(count)), second = Part(1, first.stop, count)
         cdef Desk* desk = self.desk
-        cdef double start = seconds() if desk else 0, halfway
+        cdef double start, halfway
         if self.n_parts == 1:
             task(owner, details, first)
             return
-        if not desk or start < self.rests_until:
+        self.n_passes += 1
+        if not self.is_helped():
             self.is_reversed = not self.is_reversed
             task(owner, details, second if self.is_reversed else first)
             task(owner, details, first if self.is_reversed else second)
             return
+        start = seconds()
         desk.task, desk.owner, desk.details, desk.part = task, owner, details, second
         exchange(&desk.state, OFFERED)
         wake(desk)
@@ -94,10 +105,9 @@ cdef class Crew:
 
     cdef void bench(self) noexcept nogil:
         """On a busy machine the helper only delays frames. Each failure soon after a rest lengthens it."""
-        cdef double now = seconds()
-        cdef bint is_soon = now < self.rests_until + max(self.rest, SOON_S)
-        self.rest = min(4 * self.rest, LONGEST_REST_S) if is_soon else FIRST_REST_S
-        self.rests_until = now + self.rest
+        cdef bint is_soon = self.rest and self.n_passes < self.rests_until + SOON
+        self.rest = min(4 * self.rest, LONGEST_REST) if is_soon else FIRST_REST
+        self.rests_until = self.n_passes + self.rest
 
 
 cdef Desk* hire() except NULL:
@@ -132,13 +142,14 @@ cdef void assist(void* place) noexcept nogil:
                 if exchange(&desk.state, DONE) == AWAITED:
                     PyThread_release_lock(desk.finish)
                 bedtime = seconds() + ALERT_S
-            elif seconds() > bedtime:
+            elif peek(&desk.is_relieved) or seconds() > bedtime:
                 break
         exchange(&desk.asleep, True)
     leave(desk)
 
 
 cdef void wake(Desk* desk) noexcept nogil:
+    exchange(&desk.is_relieved, False)
     if exchange(&desk.asleep, False):
         keep_apart(peek(&desk.helper), &desk.avoided)
         PyThread_release_lock(desk.bell)

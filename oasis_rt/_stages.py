@@ -69,7 +69,7 @@ class Stages:
         )
         self.discovery = None
         if settings.discover:
-            self.discovery = Discovery(self.population, self.sources, cutter, frame_rate=rate)
+            self.discovery = Discovery(self.population, self.sources, cutter, frame_rate=rate, crew=crew)
 
     def is_landmark(self, mean_image: NDArray[np.float32] | None) -> bool:
         """Whether frames match their mean, and half of its detail is there at rest too."""
@@ -89,3 +89,4 @@ class Stages:
         self.sources.learn(frame)
         if self.discovery is not None and self.activity.ready:
             self.discovery.step()
+        self.crew.relieve()

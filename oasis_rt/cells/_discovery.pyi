@@ -1,6 +1,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from oasis_rt._crew import Crew
 from oasis_rt.cells._seudo import Footprints, Looks, SourceFit
 from oasis_rt.cells.cell import Cell
 from oasis_rt.cells.population import Population
@@ -59,6 +60,6 @@ class Source:
 
 class Discovery:
     looks: Looks
-    def __init__(self, population: Population, fit: SourceFit, cutter: Cutter, *, frame_rate: float) -> None: ...
+    def __init__(self, population: Population, fit: SourceFit, cutter: Cutter, *, frame_rate: float, crew: Crew) -> None: ...
     def step(self) -> None:
         """Learn from the frame that has just been fitted."""

@@ -14,18 +14,19 @@ cdef double LOOK_COST = 0.1  # of a look itself, over that of all the jobs until
 
 cdef class Discovery(Reviewer):
     cdef readonly object looks
+    cdef object crew
     cdef int period  # frames from one look to the next
     cdef int jobs_per_frame, jobs_with_look, spots_per_look
     cdef double looks_per_s
     cdef long long n_frames
     cdef object jobs  # each step of this iterator does one
 
-    def __init__(self, population, fit, Cutter cutter, *, double frame_rate):
+    def __init__(self, population, fit, Cutter cutter, *, double frame_rate, crew):
         cdef Source source
         self.period = max(1, round(frame_rate / LOOKS_PER_S))
         self.looks = Looks(fit, cell_diameter=cutter.cell_diameter, frame_rate=frame_rate, period=self.period)
         super().__init__(population, self.looks, cutter)
-        self.looks_per_s, self.jobs = frame_rate / self.period, iter(())
+        self.looks_per_s, self.jobs, self.crew = frame_rate / self.period, iter(()), crew
         cell_areas = <double>self.rows * self.columns / cutter.cell_diameter**2
         per_look = max(LEAST_JOBS_PER_S, cell_areas / CELL_AREAS_PER_JOB_PER_S) / self.looks_per_s
         self.jobs_per_frame = max(1, round((1 + LOOK_COST) * per_look / self.period))
@@ -42,6 +43,7 @@ cdef class Discovery(Reviewer):
         self.looks.test_candidates()
         if looking:
             self.look()
+        self.crew.relieve()
         for _job in range(self.jobs_with_look if looking else self.jobs_per_frame):
             next(self.jobs, None)
 
