@@ -16,7 +16,7 @@ cdef int matching_step(shape, double cell_diameter):
     """Raw pixels per bin of the grid that is matched: 2, or up to 4 for large cells in a large frame."""
     if min(shape) < 96:
         return 1
-    return max(2, min(int(cell_diameter / 4 + 0.5), min(shape) // 128, 4))
+    return max(2, min(int(cell_diameter / 3), min(shape) // 128, 4))
 
 
 cdef class Features:
@@ -41,15 +41,17 @@ cdef class FeatureExtractor:
     cdef bint has_rim
     cdef object rim
     cdef long long count
-    cdef int step
+    cdef int step, binning  # raw pixels, and the last image's own, in a feature
     cdef Crew crew
 
     def __init__(self, frame_shape, int step, rim_of, Crew crew):
         shape, self.step, self.crew = binned_shape(frame_shape, step), step, crew
         self.grid, self.scratch, self.rim = planes(1, shape)[0], scratch_for(frame_shape), rim_of(shape, step)
 
-    cdef int extract(self, Frame* image, Features features) except -1 nogil:
-        self.crew.share(<Task>FeatureExtractor.bin_rows, <void*>self, image, self.grid.shape[0])
+    cdef int extract(self, Frame image, int binning, Features features) except -1 nogil:
+        """From an image whose pixels are bins of this size, which divides the step."""
+        self.binning = self.step // binning
+        self.crew.share(<Task>FeatureExtractor.bin_rows, <void*>self, &image, self.grid.shape[0])
         self.measure_contrast()
         features.energy = 0
         if self.contrast:
@@ -63,7 +65,7 @@ cdef class FeatureExtractor:
         return 0
 
     cdef void bin_rows(self, Frame* image, Part rows) noexcept nogil:
-        bin_and_despeckle(image, self.step, self.grid, self.scratch, rows)
+        bin_and_despeckle(image, self.binning, self.grid, self.scratch, rows)
 
     cdef void quantise_rows(self, Features features, Part rows) noexcept nogil:
         quantise(self.grid, CLIP_LEVEL * self.contrast, features.fine, self.scratch, rows)

@@ -22,7 +22,7 @@ cdef class Shading:
     cdef RunningMean unregistered
     cdef float[:, ::1] image, outline, shade, uncorrected, scratch
     cdef float[:, :, ::1] statistics
-    cdef Frame outline_frame
+    cdef Frame image_frame, outline_frame
     cdef int binning
     cdef double cell_bins, dark, range, explained
     cdef long long n_frames
@@ -32,7 +32,7 @@ cdef class Shading:
         self.image, self.binning, self.cell_bins, self.crew = image, binning, cell_diameter / binning, crew
         self.unregistered = RunningMean(frame_shape, frame_rate / SHADING_STRIDE, crew, binning)
         outline, self.shade, self.uncorrected = planes(3, image.shape)
-        self.outline, self.outline_frame = outline, frame_of(outline)
+        self.outline, self.outline_frame, self.image_frame = outline, frame_of(outline), frame_of(image)
         self.statistics = np.zeros((N_STATISTICS, *image.shape), np.float32)
         self.scratch = scratch_for(frame_shape)
 

@@ -6,6 +6,7 @@ cdef double JUMP = 0.12  # of the frame, from one frame to the next
 cdef class Tracker:
     cdef readonly bint is_stored, awaits_stored_field
     cdef readonly long long frames_lost  # in a row, not counting blank ones
+    cdef bint is_at_rest  # in the last frame
     cdef Template template
     cdef MatchHistory history
     cdef FeatureExtractor extractor
@@ -23,7 +24,7 @@ cdef class Tracker:
         cdef Features landmarks = None
         if stored is not None:
             landmarks = Features(shape, step)
-            FeatureExtractor(shape, step, rim_of, crew).extract(&stored.frame, landmarks)
+            FeatureExtractor(shape, step, rim_of, crew).extract(stored.frame, 1, landmarks)
         self.template, self.history = Template(shape, step, frame_rate, landmarks, crew), MatchHistory()
         self.is_stored = self.awaits_stored_field = self.history.proven = self.template.anchored
         self.extractor, self.steady = FeatureExtractor(shape, step, rim_of, crew), SteadyShift()
@@ -40,11 +41,21 @@ cdef class Tracker:
         return self.history.has_structure()
 
     cdef bint track(self, Source source, Shading shading) except -1 nogil:
-        """Find the source's shifts, and draw it. False if it cannot be registered."""
-        self.extractor.extract(&source.frame, self.frame)
+        """Find the source's shifts, and draw it. False if it cannot be registered.
+
+        While the tissue is at rest, a frame is drawn first and matched from that, so it is read only once.
+        """
+        cdef bint is_drawn = self.is_at_rest and self.frame.step % shading.binning == 0 and not shading.matters()
+        if is_drawn:
+            shading.draw(source)
+            self.extractor.extract(shading.image_frame, shading.binning, self.frame)
+        else:
+            self.extractor.extract(source.frame, 1, self.frame)
         cdef bint found = self.locate()
         source.field = self.field_of(self.steady.shift, source.offsets)
-        shading.draw(source)
+        self.is_at_rest = is_unmoved(source.field)
+        if not (is_drawn and self.is_at_rest):
+            shading.draw(source)
         return found
 
     def learn(self):
