@@ -26,6 +26,7 @@ cdef extern from "_crew.h":
 cdef int FEWEST_BINS = 20_000  # a smaller image stays in one core's cache, and a pass is over too soon
 cdef double ALERT_S = 100e-6  # for which either thread watches for the other, before it sleeps
 cdef double STALL_S = 1e-3  # a wait this much longer than a half shows that the helper has lost its core
+cdef double PAUSE_S = 2e-3
 # In passes, of which a frame has about 25.
 cdef long long FIRST_REST = 250, LONGEST_REST = 50_000  # for which the caller then works alone
 cdef long long SOON = 5000  # after a rest, within which another stall lengthens the next
@@ -47,12 +48,17 @@ cdef struct Desk:
 
 
 cdef class Crew:
-    """One thread at a time may `share`, unless there is only one part."""
+    """One thread at a time may `share`, unless there is only one part.
 
-    def __init__(self, long long n_bins=0, int threads=1):
+    If `threads` is None, the helper serves only from `rouse` to `relieve`, and only after a pause: then
+    frames are live, and something waits for their results.
+    """
+
+    def __init__(self, long long n_bins=0, threads=1):
+        self.is_on_call, self.is_wanted = threads is None, threads is not None
         self.n_parts = MOST_PARTS if n_bins >= FEWEST_BINS else 1
         n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if min(self.n_parts, threads, n_cores) > 1:
+        if min(self.n_parts, threads or MOST_PARTS, n_cores) > 1:
             self.desk = hire()
 
     def __dealloc__(self):
@@ -65,6 +71,8 @@ cdef class Crew:
 
     def rouse(self):
         """Work is about to come, and the helper takes some tens of microseconds to wake."""
+        if self.is_on_call:
+            self.is_wanted = seconds() > self.relieved_at + PAUSE_S
         if self.is_helped():
             wake(self.desk)
 
@@ -72,9 +80,14 @@ cdef class Crew:
         """No work will come for a while, so the helper need not watch for it."""
         if self.desk:
             exchange(&self.desk.is_relieved, True)
+            self.is_wanted, self.relieved_at = not self.is_on_call, seconds()
+
+    def relieve_if_on_call(self):
+        if self.is_on_call:
+            self.relieve()
 
     cdef bint is_helped(self) noexcept nogil:
-        return self.desk and self.n_passes >= self.rests_until
+        return self.desk and self.is_wanted and self.n_passes >= self.rests_until
 
     cdef void share(self, Task task, void* owner, void* details, int count) noexcept nogil:
         """Do the task for every part of `range(count)`."""
@@ -84,7 +97,7 @@ cdef class Crew:
         if self.n_parts == 1:
             task(owner, details, first)
             return
-        self.n_passes += 1
+        self.n_passes += self.is_wanted
         if not self.is_helped():
             self.is_reversed = not self.is_reversed
             task(owner, details, second if self.is_reversed else first)

@@ -15,7 +15,7 @@ from oasis_rt.imaging.dark_level import DarkLevel
 from oasis_rt.imaging.projections import Projections
 from oasis_rt.result import CloseUp, RestingLight
 
-RESTING_S, RESTING_FRAMES = 0.5, 8  # between readings of the resting light; whichever is longer
+RESTING_S, RESTING_FRAMES = 1.0, 8  # between readings of the resting light; whichever is longer
 PROJECTED_PER_S = 4.0  # about once in the time over which activity is averaged
 CLOSE_UP = 4  # cell diameters across
 
@@ -30,17 +30,20 @@ class Gauges:
         self._projections: Projections | None = None
         self._projection_period = max(1, round(frame_rate / PROJECTED_PER_S))
         self._slots, self._n_frames = np.zeros(0, np.intp), 0
-        self.resting = self._resting_light()
+        self.resting = self._resting_light(0)
 
-    def follow(self, slots: NDArray[np.intp]) -> None:
-        """The cells have changed."""
+    def follow(self, slots: NDArray[np.intp], n_same: int) -> None:
+        """The cells have changed, but not the first `n_same`."""
         self._slots = slots
-        self.resting = self._resting_light()
+        self.resting = self._resting_light(n_same)
 
-    def _resting_light(self) -> RestingLight:
-        stages = self._stages
-        levels, units = self._front.sign * stages.sources.resting_light(self._slots, stages.activity.baseline)
-        return RestingLight(levels=levels, units=units, dark_level=self._dark.level)
+    def _resting_light(self, n_same: int) -> RestingLight:
+        stages, light = self._stages, np.empty((2, len(self._slots)))
+        if n_same:
+            light[0, :n_same], light[1, :n_same] = self.resting.levels[:n_same], self.resting.units[:n_same]
+        new = stages.sources.resting_light(self._slots[n_same:], stages.activity.baseline)
+        np.multiply(new, self._front.sign, out=light[:, n_same:])
+        return RestingLight(levels=light[0], units=light[1], dark_level=self._dark.level)
 
     def learn(self, frame: NDArray[Any], *, projecting: bool) -> None:
         """From the user's `frame`, which the stages have just learnt."""
@@ -48,7 +51,7 @@ class Gauges:
         if not self._dark.done:
             self._dark.add(frame)
         if count % self._resting_period == 0:
-            self.resting = self._resting_light()
+            self.resting = self._resting_light(0)
         if not self._inversion.done and (count + 1) % self._inversion.period == 0:
             self._inversion.add(self._stages.registration.image)
             if self._inversion.found:

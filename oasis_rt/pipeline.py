@@ -46,7 +46,8 @@ class Pipeline:
         polarity: "negative" if cells get darker when they are active.
         dark_level: What a pixel reads without light, for dF/F. By default it is found from the noise.
         pixel_size: In micrometres, or a pair for rows and columns. It serves only for scale bars.
-        threads: With 2, a second core brings a large frame's result sooner. No result depends on it.
+        threads: 1, or 2 to share all work on a large frame with a second core. By default that core only
+            brings a live frame's result sooner. No result depends on it.
 
     Call `prepare`, `process` and `skip` from one thread at a time. Any may read `cells` and `mean_image`.
     """
@@ -69,7 +70,7 @@ class Pipeline:
         polarity: Polarity = "positive",
         dark_level: float | None = None,
         pixel_size: float | tuple[float, float] | None = None,
-        threads: int = 1,
+        threads: int | None = None,
     ) -> None:
         self._optics = checked_optics(cell_diameter, polarity, dark_level, pixel_size)
         self._settings = Settings(
@@ -81,7 +82,7 @@ class Pipeline:
             false_triggers_per_minute=_checks.positive(
                 "false_triggers_per_minute", false_triggers_per_minute
             ),
-            threads=_checks.whole("threads", threads, minimum=1),
+            threads=None if threads is None else _checks.whole("threads", threads, minimum=1),
         )
         if cells is None and not discover:
             raise ValueError("discover=False needs cells to start from: there would be none to follow")
@@ -285,15 +286,15 @@ class Pipeline:
     def _follow(self, stages: Stages) -> None:
         """Take the population's cells, which keep their order."""
         ids, slots = stages.population.roster()
-        n_kept = self._ids.size
+        n_kept = n_same = self._ids.size
         if n_kept and (ids.size < n_kept or ids[n_kept - 1] != self._ids[-1]):
             gone = np.flatnonzero(np.isin(self._ids, ids, invert=True))
             self._detector.remove(gone)
-            n_kept -= gone.size
+            n_kept, n_same = n_kept - gone.size, int(gone[0])
         are_given = not stages.activity.ready  # and so not yet seen to fire, unlike cells that were found
         self._detector._add(ids.size - n_kept, level=0.0, unit=1.0, silent=are_given)
         if changes := stages.population.take_changes():
             self._ids = ids
         self._ids.flags.writeable = False
-        self._gauges.follow(slots)
+        self._gauges.follow(slots, n_same)
         self._analysis.follow(self._ids, slots, self._detector._kernel(stages.crew), changes)
