@@ -159,6 +159,7 @@ cdef class Demixer:
         cdef Rank* order = self.footprints.order
         cdef int k, width = self.footprints.width
         for k in range(own.first, own.stop):
+            self.footprints.prefetch(k)
             self.found[k] = project(&self.scene.footprints[order[k].slot], self._residual, width)
 
     cdef int sweep(self, float tolerance) noexcept nogil:
@@ -202,6 +203,7 @@ cdef class Demixer:
         cdef Rank* order = self.footprints.order
         cdef int k
         for k in range(own.first, own.stop):
+            self.footprints.prefetch(k)
             if not self.reaches(order[k], rows.stop):
                 self.paint_change(order[k].slot)
 

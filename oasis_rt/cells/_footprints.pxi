@@ -3,6 +3,7 @@
 cdef enum:
     SHELF = LANES * LANES  # floats; what fits lies side by side in memory, in the order of the slots
     SHELVED_LINKS = 8
+    AHEAD = 6  # footprints
 
 
 cdef struct Place:  # of a source on the grid
@@ -23,7 +24,7 @@ cdef class Footprints:
     cdef readonly object is_cell
     cdef unsigned char* _is_cell
     cdef Place* _places
-    cdef Rank* order  # the slots in use, from the top down: a part's are side by side, and memory is read in turn
+    cdef Rank* order  # the slots in use, from the top down, as an image lies in memory
     cdef int n_used, tallest  # the latter of all boxes so far
     cdef Footprint* slots
     cdef float* whitened_shelves
@@ -97,6 +98,12 @@ cdef class Footprints:
             else:
                 high = middle
         return low
+
+    cdef inline void prefetch(self, int k) noexcept nogil:
+        """For a pass that has reached this place in `order`, which is not the order in memory."""
+        if k + AHEAD < self.n_used:
+            prefetch(&self.slots[self.order[k + AHEAD].slot])
+            prefetch_bytes(self.whitened_shelves + self.order[k + AHEAD].slot * SHELF, SHELF * sizeof(float))
 
     cdef inline Run starting_in(self, Part rows) noexcept nogil:
         return Run(self.count_above(rows.first), self.count_above(rows.stop))
