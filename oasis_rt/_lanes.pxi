@@ -4,6 +4,7 @@
 from libc.string cimport memcpy, memset
 
 include "_buffers.pxi"
+include "_prefetch.pxi"
 
 cdef enum:
     LANES = 8
@@ -21,11 +22,6 @@ cdef extern from *:
     #define IN_TWO_SETS(work) EACH(0, 16) work;
     #else
     #define IN_TWO_SETS(work) EACH(0, 8) work; EACH(8, 16) work;
-    #endif
-    #if defined(__GNUC__)  /* which drops a function that only prefetches, unless it has the empty `asm` */
-    #define prefetch(address) do { __builtin_prefetch(address, 0, 2); __asm__ volatile(""); } while (0)
-    #else
-    #define prefetch(address) ((void)0)
     #endif
     static inline void add_products(float* __restrict lanes, const float* __restrict a,
                                     const float* __restrict b) { EACH_LANE lanes[j] += a[j] * b[j]; }
@@ -65,7 +61,6 @@ cdef extern from *:
     ctypedef float* Row "float* __restrict"  # promises no overlap, so that loops vectorise
     const float ONE "1.0f"  # a plain literal would make Cython do the sum in double precision
     const float HALF "0.5f"
-    void prefetch(const void* address) noexcept nogil
     float total(float* lanes) noexcept nogil
     void add_products(float* lanes, float* a, float* b) noexcept nogil
     void add_scaled(float* out, float* a, float scale) noexcept nogil
@@ -134,12 +129,6 @@ cdef inline float total_of_four(float* lanes) noexcept nogil:
     add_scaled(lanes + 2 * LANES, lanes + 3 * LANES, 1)
     add_scaled(lanes, lanes + 2 * LANES, 1)
     return total(lanes)
-
-
-cdef inline void prefetch_bytes(const void* start, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t line
-    for line in range((count + 63) // 64):
-        prefetch(<const char*>start + 64 * line)
 
 
 cdef inline float squared(float value) noexcept nogil:

@@ -74,6 +74,7 @@ cdef class Looks:
             lit += hollow
         if lit < LIT:
             return 0
+        prefetch_bytes(f.light, f.window.height * f.window.width * sizeof(float))
         cdef float variance = (larger(self.seudo.clutter(slot, 1) / (CHANCE_CLUTTER * noise * noise), 1)
                                + squared(self.seudo.crosstalk(slot, CROSSTALK, CROSSTALK) / noise)
                                + squared(self.credit.defocus))

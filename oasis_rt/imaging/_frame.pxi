@@ -19,6 +19,7 @@ cdef struct Frame:
     char code  # the pixel type, as the `struct` module spells it; int32 is "i" or "l"
     Py_ssize_t height
     Py_ssize_t width
+    Py_ssize_t row_bytes
     Span rows  # those that are not all padding
     const Span* columns  # of each row, those that are not padding; NULL if there is none
 
@@ -29,7 +30,7 @@ cdef Frame frame_of(array) except *:
     PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
     cdef char code = view.format[strlen(view.format) - 1]
     cdef Py_ssize_t height = view.shape[0], width = view.shape[1]
-    cdef Frame frame = Frame(view.buf, code, height, width, Span(0, height), NULL)
+    cdef Frame frame = Frame(view.buf, code, height, width, width * view.itemsize, Span(0, height), NULL)
     PyBuffer_Release(&view)
     return frame
 
@@ -81,6 +82,12 @@ cdef class Source:
 cdef scratch_for(frame_shape):
     """Two rows for each part, each wider than the frame by a vector at either end."""
     return planes(1, (2 * MOST_PARTS, padded(frame_shape[1]) + 2 * LANES))[0]
+
+
+cdef inline void prefetch_ahead(Frame* frame, Py_ssize_t y, Py_ssize_t binning) noexcept nogil:
+    """Of this row of bins. A new frame is in no cache, and its rows are read several at once."""
+    if (y + 4) * binning <= frame.height:
+        prefetch_bytes(<const char*>frame.pixels + (y + 3) * binning * frame.row_bytes, binning * frame.row_bytes)
 
 
 cdef inline bint can_be_unusable(Frame* frame) noexcept nogil:

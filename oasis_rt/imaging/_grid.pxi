@@ -179,10 +179,18 @@ cdef class ActivityGrid:
             at = y * self.stride
             if y == next_row:
                 next_row += visit.row_step
+                self.prefetch_for_learning(visit, min(next_row, rows.stop - 1))
                 learn_row(self.width, rates, visit.image + y * self.width, self._signal + at,
                           self._baseline + at, self._precision + at, self._smooth + at, self.age + at,
                           self.lit_for + at)
             smooth_row(self.stride, rates, self._signal + at, self._smooth + at)
+
+    cdef inline void prefetch_for_learning(self, Visit* visit, int y) noexcept nogil:
+        cdef int at = y * self.stride, size = self.width * sizeof(float)
+        prefetch_bytes(visit.image + y * self.width, size)
+        prefetch_bytes(self._baseline + at, size)
+        prefetch_bytes(self.age + at, size)
+        prefetch_bytes(self.lit_for + at, size)
 
     cdef void find_detail(self, float centre, float* detail) noexcept nogil:
         """Fill `detail` with the baseline, less its smooth part and its stuck pixels."""

@@ -198,6 +198,7 @@ cdef void resample(Frame frame, Py_ssize_t binning, Field field, double unit, fl
     cdef Resampler r = moved(frame, binning, field, unit, &scratch[2 * rows.index, 0])
     cdef Py_ssize_t y
     for y in range(rows.first, rows.stop):
+        prefetch_ahead(&frame, y, binning)
         resample_row(&r, y, &image[y, 0])
 
 

@@ -116,27 +116,34 @@ cdef void step_blocks(Step* step, void* _, Part blocks) noexcept nogil:
     cdef Ring ring = step.ring
     cdef DetectorBlock* d
     cdef Frame f
+    cdef char* following
+    cdef Py_ssize_t quarter = step.n_fields * sizeof(Lanes) // 4  # of a block, in bytes
     for b in range(blocks.first, blocks.stop):
         first, d = b * LANES, <DetectorBlock*>(step.state + b * step.n_fields * LANES)
+        following = <char*>d + (4 * quarter if b + 1 < blocks.stop else 0)
         for j in range(LANES):
             f.sample[j] = NAN
         copy_lanes(f.sample, step.values + first, n - first)
+        prefetch_bytes(following + 0 * quarter, quarter)
         predict(d, &f, &m)
         screen(d, &f, &m)
         correct(&f.quiet, &f)
         correct(&f.active, &f)
         correct(&f.spike, &f)
         count_glitches(d, &f, &m)
+        prefetch_bytes(following + 1 * quarter, quarter)
         weigh(&f)
         decide(d, &f, &m)
         feed_pools(d, &f, &m, ring)
         if m.pools_decide:
             judge_pools(d, &f, &m, ring, step.work + blocks.index * ring.slots)
         answer(d, &f, &m)
+        prefetch_bytes(following + 2 * quarter, quarter)
         learn_noise(d, &f, &m)
         catch_louder_noise(d, &f)
         learn_decay(d, &f, &m)
         learn_baseline(d, &f, &m)
+        prefetch_bytes(following + 3 * quarter, quarter)
         learn_spikes(d, &f, &m)
         learn_rise(d, &f, &m)
         handle_rare_events(d, &f, &m, min(LANES, n - first))

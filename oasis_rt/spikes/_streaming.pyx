@@ -12,6 +12,7 @@ from libc.string cimport memcpy
 from oasis_rt._crew cimport Crew, Part, Task
 
 include "../_buffers.pxi"
+include "../_prefetch.pxi"
 
 cdef enum:
     LANES = 16
