@@ -8,7 +8,7 @@ from common import CELL_DIAMETER, FRAME_RATE
 
 import oasis_rt as rt
 
-STAGES = ("1 register", "2 fit", "3 spikes", "4 learn template", "5 learn baseline", "6 discovery")
+STAGES = ("1 analyse", "2 learn template", "3 learn baseline", "4 discovery")
 
 pytestmark = pytest.mark.benchmark(group="frame")
 
@@ -23,9 +23,7 @@ def in_stages(pipeline: rt.Pipeline, frames: np.ndarray) -> Iterator[object]:
     """`process` on frames that are all "ok", without its gauges, pausing after each of the `STAGES`."""
     stages = pipeline._begin(frames.shape[1:])
     for index, frame in enumerate(frames):
-        yield stages.registration.align(frame)
-        yield stages.demix()
-        yield pipeline._report("ok")
+        yield pipeline._analyse(frame)
         yield stages.registration.learn()
         stages.activity.learn(stages.registration.image, stages.sources)
         yield stages.sources.learn(index)

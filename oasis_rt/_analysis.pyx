@@ -57,10 +57,7 @@ cdef class Analysis:
         if self.outputs is None:
             self.outputs = Outputs(self.detector.n)
 
-    def run(self, frame, long long index, resting):
-        return self.analyse(frame, index, resting)
-
-    cdef analyse(self, frame, long long index, resting):
+    cpdef run(self, frame, long long index, resting):
         cdef Status status = SKIPPED
         cdef bint is_seen = frame is not None
         self.prepare()

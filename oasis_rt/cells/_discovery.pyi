@@ -26,14 +26,16 @@ class Profile:
     def moved_to(self, window: Window) -> Profile: ...
     def normalised(self) -> Profile: ...
     def enlarged(self, size: int, frame_shape: tuple[int, int]) -> tuple[_Image, tuple[int, int]]:
-        """Interpolate bins to pixels, with a peak of 1. Return what is not zero, read-only, and its origin."""
+        """Interpolate bins to pixels, with a peak of 1. Return the lit part, read-only, and its origin."""
 
 class Shape:
     centre: tuple[float, float]
     size: float  # diameter of the disc of the same area, in cell diameters
     elongation: float
     solidity: float
-    def __init__(self, centre: tuple[float, float], size: float, elongation: float, solidity: float) -> None: ...
+    def __init__(
+        self, centre: tuple[float, float], size: float, elongation: float, solidity: float
+    ) -> None: ...
 
 class Cutter:
     cell_diameter: float  # bins
@@ -60,6 +62,8 @@ class Source:
 
 class Discovery:
     looks: Looks
-    def __init__(self, population: Population, fit: SourceFit, cutter: Cutter, *, frame_rate: float, crew: Crew) -> None: ...
+    def __init__(
+        self, population: Population, fit: SourceFit, cutter: Cutter, *, frame_rate: float, crew: Crew
+    ) -> None: ...
     def step(self) -> None:
         """Learn from the frame that has just been fitted."""

@@ -40,7 +40,8 @@ cdef class Footprints:
             raise ValueError(f"the grid's width must be a multiple of {LANES}, not {self.width}")
         self.capacity, self.is_cell, self.lights = capacity, np.zeros(capacity, bool), [None] * capacity
         self.memory = planes(3, (capacity, SHELF)) + planes(1, (capacity, sizeof(Place)), np.uint8)
-        self.memory += [planes(1, (capacity, size), np.uint8)[0] for size in (sizeof(Rank), sizeof(Footprint))]
+        for size in sizeof(Rank), sizeof(Footprint):
+            self.memory += planes(1, (capacity, size), np.uint8)
         self.whitened_shelves, self.weight_shelves = start_of(self.memory[0]), start_of(self.memory[1])
         self.link_shelves, self._places = <Link*>data_of(self.memory[2]), <Place*>data_of(self.memory[3])
         self.order, self.slots = <Rank*>data_of(self.memory[4]), <Footprint*>data_of(self.memory[5])

@@ -47,7 +47,8 @@ cdef void find_overlaps(BlobGrid* grid, Box blobs, Footprint* f, float* out) noe
     cdef Box near = intersection(blobs, blobs_near(grid, f.support, grid.radius))
     cdef float line[MAX_SPAN + 2 * LANES]  # from the first column under the first near blob
     cdef float blurred[MAX_SPAN + 2 * LANES]
-    cdef int y, i, j, radius = grid.radius, origin = near.left * SPACING - radius, first = max(f.box.left, origin)
+    cdef int y, i, j, radius = grid.radius, origin = near.left * SPACING - radius
+    cdef int first = max(f.box.left, origin)
     cdef int stop = min(f.box.left + f.box.width, (near.left + near.width - 1) * SPACING + radius + 1)
     memset(out, 0, blobs.height * MAX_SIDE * sizeof(float))
     for i in range(near.top, near.top + near.height if first < stop else 0):

@@ -142,7 +142,8 @@ cdef class Reviewer:
             if min(self.ledger.age(first.slot), self.ledger.age(second.slot)) < TRANSIENT_LOOKS:
                 synchrony = 0
         cdef bint in_step = synchrony > IN_STEP
-        cdef double least = min(relation.a_in_b, relation.b_in_a), most = max(relation.a_in_b, relation.b_in_a)
+        cdef double least = min(relation.a_in_b, relation.b_in_a)
+        cdef double most = max(relation.a_in_b, relation.b_in_a)
         part, outer = (first, second) if relation.a_in_b == most else (second, first)
         cdef bint is_misfit = in_step and self.ratio(part, outer) < 1
         if least < MOSTLY <= most and not is_misfit and self.split(outer, part):
@@ -215,7 +216,8 @@ cdef class Reviewer:
 
     cdef tuple rank(self, Source source):
         """The user's cell first, then the oldest cell, then the better known candidate."""
-        return source.drawn is None, source.cell.id if source.is_cell() else INFINITY, -self.evidence[source.slot]
+        age = source.cell.id if source.is_cell() else INFINITY
+        return source.drawn is None, age, -self.evidence[source.slot]
 
     cdef merge(self, Source kept, Source lost):
         """Two views of one cell. A candidate fainter than the other is only its misfit."""

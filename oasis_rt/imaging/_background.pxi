@@ -41,7 +41,8 @@ cdef void product_row(int n, Row first, Row second, Row out) noexcept nogil:
         out[x] = first[x] * second[x]
 
 
-cdef void mix_rows(int n, float first_amount, Row first, float second_amount, Row second, Row out) noexcept nogil:
+cdef void mix_rows(int n, float first_amount, Row first, float second_amount, Row second,
+                   Row out) noexcept nogil:
     cdef int x
     for x in range(n):
         out[x] = first_amount * first[x] + second_amount * second[x]
@@ -120,7 +121,8 @@ cdef class Background:
             if amounts[k] and mix.values == spare:
                 add_values(self.stride, spare, self.patterns[k] + y * self.stride, amounts[k])
             elif amounts[k]:
-                mix_rows(self.stride, mix.amount, mix.values, amounts[k], self.patterns[k] + y * self.stride, spare)
+                mix_rows(self.stride, mix.amount, mix.values, amounts[k], self.patterns[k] + y * self.stride,
+                         spare)
                 mix = Pattern(1, spare)
         return mix
 

@@ -128,7 +128,8 @@ cdef class Field:
         cdef float* sums
         cdef float* out
         while ring.next < stop:
-            sums, out = self.in_ring(ring, ring.next), self.collected[rows.index] + ring.next * self.knots.stride
+            sums = self.in_ring(ring, ring.next)
+            out = self.collected[rows.index] + ring.next * self.knots.stride
             self.narrow(sums, out)
             self.narrow(sums + self.stride, out + self.knots.n)
             memset(sums, 0, 2 * self.stride * sizeof(float))

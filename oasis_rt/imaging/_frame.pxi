@@ -86,8 +86,9 @@ cdef scratch_for(frame_shape):
 
 cdef inline void prefetch_ahead(Frame* frame, Py_ssize_t y, Py_ssize_t binning) noexcept nogil:
     """Of this row of bins. A new frame is in no cache, and its rows are read several at once."""
+    cdef Py_ssize_t size = binning * frame.row_bytes
     if (y + 4) * binning <= frame.height:
-        prefetch_bytes(<const char*>frame.pixels + (y + 3) * binning * frame.row_bytes, binning * frame.row_bytes)
+        prefetch_bytes(<const char*>frame.pixels + (y + 3) * size, size)
 
 
 cdef inline bint can_be_unusable(Frame* frame) noexcept nogil:

@@ -93,7 +93,8 @@ cdef class ActivityGrid:
         cdef Pattern mix
         self.background.field.show(rows, VALUE)
         for y in range(rows.first, rows.stop):
-            at, mix = y * self.stride, self.background.mixed(self.background.amounts, REST, y, self.lines[rows.index])
+            at = y * self.stride
+            mix = self.background.mixed(self.background.amounts, REST, y, self.lines[rows.index])
             counts = whiten_row(
                 n, self.unit, mix.amount, self.background.amounts[REST], visit.image + y * n,
                 self._baseline + at, self._precision + at, self.background.field.read(rows, y), mix.values,
@@ -174,11 +175,12 @@ cdef class ActivityGrid:
 
     cdef void learn_rows(self, Visit* visit, Part rows) noexcept nogil:
         cdef Rates rates = visit.rates[0]
-        cdef int y, at, next_row = rows.first + (visit.first_row + (visit.row_step - 1) * rows.first) % visit.row_step
+        cdef int y, at, step = visit.row_step
+        cdef int next_row = rows.first + (visit.first_row + step - rows.first % step) % step
         for y in range(rows.first, rows.stop):
             at = y * self.stride
             if y == next_row:
-                next_row += visit.row_step
+                next_row += step
                 self.prefetch_for_learning(visit, min(next_row, rows.stop - 1))
                 learn_row(self.width, rates, visit.image + y * self.width, self._signal + at,
                           self._baseline + at, self._precision + at, self._smooth + at, self.age + at,
@@ -231,5 +233,5 @@ cdef class ActivityGrid:
         cdef int y, n = self.stride
         self.level.show(rows, STEP)
         for y in range(rows.first, rows.stop):
-            self.bright[y] = level_row(n, SPECK * visit.spread, self.level.read(rows, y), self.scratch + y * n,
-                                       visit.image + y * n)
+            self.bright[y] = level_row(n, SPECK * visit.spread, self.level.read(rows, y),
+                                       self.scratch + y * n, visit.image + y * n)

@@ -45,7 +45,7 @@ cdef class Tracker:
 
         While the tissue is at rest, a frame is drawn first and matched from that, so it is read only once.
         """
-        cdef bint is_drawn = self.is_at_rest and self.frame.step % shading.binning == 0 and not shading.matters()
+        cdef bint is_drawn = self.is_at_rest and not (self.frame.step % shading.binning or shading.matters())
         if is_drawn:
             shading.draw(source)
             self.extractor.extract(shading.image_frame, shading.binning, self.frame)

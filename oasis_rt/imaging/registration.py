@@ -10,7 +10,16 @@ from oasis_rt import _checks
 from oasis_rt._crew import Crew
 from oasis_rt._planes import planes
 from oasis_rt.imaging._opening import shows_only_the_sensor
-from oasis_rt.imaging._registration import Brightening, Follower, RunningMean, Shading, Source, Tracker, binned_shape, is_ready
+from oasis_rt.imaging._registration import (
+    Brightening,
+    Follower,
+    RunningMean,
+    Shading,
+    Source,
+    Tracker,
+    binned_shape,
+    is_ready,
+)
 from oasis_rt.imaging._rim import Rim
 
 SMALLEST_GRID = 24  # bins a side; a smaller frame holds too little to register
@@ -156,7 +165,9 @@ class Registration(Follower):
         if unmatched and self._stored_is_featureless:
             self._warn_once(_FEATURELESS)
         elif not (has_brightened and shows_only_the_sensor(self._mean.pixels)):
-            is_lost = not tracker.awaits_stored_field and tracker.frames_lost > _LOST_SECONDS * self._frame_rate
+            is_lost = (
+                not tracker.awaits_stored_field and tracker.frames_lost > _LOST_SECONDS * self._frame_rate
+            )
             if not ok and (unmatched or is_lost):
                 self._warn_once(_UNMATCHED if unmatched else _LOST)
             return False

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, sparse, spatial
 
-from oasis_rt.cells.profile import Image, Profile
+from oasis_rt.cells.profile import Image, Profile, Window
 from oasis_rt.scalpel._baseline import ONE_SIGMA_BELOW
 from oasis_rt.scalpel._clusters import Cluster
 from oasis_rt.scalpel._outlines import CELL_LIKE, PLAIN, Outline, Outliner
@@ -156,7 +156,7 @@ def _redrawn(sources: list[Source], fit: Fit, pooled: Pooled, outliner: Outliner
         for other, amount in shared.items():
             if amount > 0.01 * own:
                 light -= amount * sources[other].profile.within(window)
-        _yield_to_cells_within(source, [sources[other] for other in shared], Profile(light, window))
+        _yield_to_cells_within(source, [sources[other] for other in shared], light, window)
         source.image, source.evidence = Profile(light / own, window), float(evidence[row])
         if (outline := outliner.cut(source.image, source.evidence, centres[row])) is not None:
             source.outline, source.lit = outline, amounts[row] * (heights[row] > LIT)
@@ -164,14 +164,14 @@ def _redrawn(sources: list[Source], fit: Fit, pooled: Pooled, outliner: Outliner
     return redrawn
 
 
-def _yield_to_cells_within(source: Source, others: list[Source], light: Profile) -> None:
+def _yield_to_cells_within(source: Source, others: list[Source], light: Image, window: Window) -> None:
     """Where cells fire together, one footprint can spread over the others and fit as well. Take them out."""
     size = source.outline.shape.size
     for other in others if size > SPREAD else ():
         if other.outline.likeness > PLAIN and size > SPREAD * other.outline.shape.size:
-            inner = other.profile.within(light.window)
-            if np.sum(inner**2, where=source.profile.within(light.window) > 0) > EXPLAINED:
-                light.values[:] -= max(float(np.vdot(inner, light.values)), 0) * inner
+            inner = other.profile.within(window)
+            if np.sum(inner**2, where=source.profile.within(window) > 0) > EXPLAINED:
+                light -= max(float(np.vdot(inner, light)), 0) * inner
 
 
 def _joined(sources: list[Source], shape: tuple[int, int], outliner: Outliner) -> list[Source]:

@@ -46,7 +46,7 @@ class DetectorStep:
         work: _Floats,
         crew: Crew,
     ) -> None:
-        """`oldest` holds the slot of OASIS's ring that is decided next; `work`, a boundary a part and slot."""
+        """`oldest` holds the ring's slot that OASIS decides next. `work` has a ring for each part."""
 
     def __call__(self, values: _Floats, fired: NDArray[np.bool_], sizes: _Floats) -> None:
         """Take one sample each. The rows of `sizes` receive spikes, amplitude, calcium and deconvolved."""

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import subprocess
@@ -41,6 +42,14 @@ def test_narrower_kernels_give_the_same_results(movie, tmp_path, limit, excluded
     here = np.concatenate([result.fluorescence for result in Run(movie).results])
     assert here.size > 1000
     np.testing.assert_allclose(np.load(tmp_path / "plain.npy"), here, atol=1e-4)
+
+
+def test_the_kernel_fills_every_field_of_a_result(movie):
+    pipeline = rt.Pipeline(frame_rate=30, cell_diameter=10)
+    results = [pipeline.skip(), *map(pipeline.process, movie[:150]), pipeline.skip()]
+    for index, result in enumerate(map(dataclasses.replace, results)):
+        assert (result.index, result.lag) == (index, pipeline.lag)
+    assert results[0].cell_ids is results[1].cell_ids
 
 
 def test_results_and_cells_stay_valid(movie):

@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from oasis_rt.cells._seudo import Demixer, Footprints, blur, gaussian_taps
-from oasis_rt.cells.profile import Profile, Window
-from oasis_rt.cells.shapes import Cutter
+from oasis_rt.cells._seudo import Demixer, Footprints, gaussian_taps
 from support import needs
 
 SHAPE, BLOB_WIDTH = (22, 24), 1.2
@@ -100,16 +98,28 @@ def test_a_footprint_out_of_view_has_no_trace():
     assert np.isnan(demixer.traces).tolist() == [False, True, False]
 
 
-def test_blur_agrees_with_scipy():
+@pytest.mark.parametrize("width", [0.4, 0.8, 1.5, 3.0])
+def test_the_scores_of_blobs_agree_with_scipy(width):
     from scipy import ndimage
 
-    image, taps = np.random.default_rng(0).random((5, 19), np.float32), gaussian_taps(1.5)
+    image, taps = np.random.default_rng(0).random((5, 24), np.float32), gaussian_taps(width)
+    demixer = Demixer(Footprints(image.shape, 1), blob_width=width, margin=2, max_patches=1)
+    demixer.begin(image, np.ones_like(image))
+    demixer.refit()
     expected = ndimage.correlate(image, np.outer(taps, taps), mode="constant")
-    np.testing.assert_allclose(blur(image, taps), expected, rtol=1e-5)
+    np.testing.assert_allclose(demixer.scores, expected[::2, ::2], rtol=1e-5)
 
 
-def test_a_profile_in_double_precision_is_narrowed_or_refused_but_never_misread():
-    wide, cutter = Profile(np.ones((5, 5)), Window(10, 20, 5, 5)), Cutter(5, keep_dendrites=False)
-    assert cutter.measure(wide.normalised()).centre == pytest.approx((12, 22))
-    with pytest.raises(TypeError, match="precision"):
-        cutter.measure(wide)
+def test_footprints_are_found_by_place_however_they_come_and_go():
+    rng, footprints, masks = np.random.default_rng(0), Footprints((40, 48), 30), np.zeros((30, 40, 48), bool)
+    for slot in rng.integers(30, size=400).tolist():
+        (height, width), (top, left) = rng.integers(1, 14, 2).tolist(), rng.integers(27, size=2).tolist()
+        masks[slot], weights = False, np.ones((height, width), np.float32)
+        if rng.random() < 0.3:
+            footprints.clear(slot)
+        else:
+            footprints.put(slot, weights, weights, top, left)
+            masks[slot, top : top + height, left : left + width] = True
+        y, x = rng.integers(36, size=2).tolist()
+        expected = np.flatnonzero(masks[:, y : y + 4, x : x + 5].any(axis=(1, 2)))
+        assert footprints.touching(y, x, 4, 5) == expected.tolist()
