@@ -1,8 +1,8 @@
-# Discovery looks at the running average of the frames about six times a second, after the trigger has
+# Discovery looks at the running average of the frames about eight times a second, after the trigger has
 # left. Each frame does at most a fixed number of the jobs that arise, so a burst of activity delays
 # discovery, and never the next frame.
 
-cdef double LOOKS_PER_S = 6  # more than once in the time over which frames are averaged
+cdef double LOOKS_PER_S = 8  # twice in the time over which frames are averaged
 cdef double DRAWN_EVIDENCE = 200  # what the user's drawing of a cell is worth
 cdef double MISFIT = 0.3  # share of a lit source's amplitude that its own misfit may leave beside it
 cdef double FIRST_ERROR = 0.1  # of a footprint that is cut from one look, however bright

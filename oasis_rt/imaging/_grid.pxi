@@ -2,7 +2,6 @@
 
 cdef enum:
     N_LINES = 2
-    JUDGED_BINS = 128  # suffice to judge a row; of rows twice as long, the left and the right half take turns
     SWING_ROWS = 3  # that share one reading of the swing, which is smooth and only a tolerance
 
 
@@ -121,8 +120,7 @@ cdef class ActivityGrid:
         self.brightness = self.background.brightness()
 
     cdef void step_rows(self, Visit* visit, Part rows) noexcept nogil:
-        cdef int y, at, left, n = self.stride
-        cdef int judged = doubly_padded(n // 2) if n >= 2 * JUDGED_BINS else n
+        cdef int y, at, n = self.stride
         cdef float* line = self.lines[rows.index]
         self.background.field.show(rows, STEP)
         if visit.change:
@@ -134,11 +132,9 @@ cdef class ActivityGrid:
             if visit.change:
                 if (y - rows.first) % SWING_ROWS == 0:
                     write_line(n, self.background.field.read_swing(rows, min(y + 1, rows.stop - 1)), line)
-                left = y % 2 * (n - judged)
-                at += left
                 self.verdicts[y] = judge_row(
-                    judged, self.unit, visit.change[0], self._signal + at, self._smooth + at,
-                    self._precision + at, self.background.patterns[GAIN] + at, line + left,
+                    n, self.unit, visit.change[0], self._signal + at, self._smooth + at, self._precision + at,
+                    self.background.patterns[GAIN] + at, line,
                 )
 
     cdef bint has_spoilt_rows(self, float limit) noexcept nogil:

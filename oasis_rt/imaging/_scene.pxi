@@ -3,7 +3,6 @@
 cdef double MEMORY_S = 30, MEMORY_UPDATES = 100  # of baseline and noise; whichever is longer
 cdef double UPDATES_PER_S = 7.5  # of each bin's baseline and noise, once they have settled
 cdef double WARM_UP_S = 2, WARM_UP_FRAMES = 15  # whichever is longer
-cdef double CALIBRATION_S = 1, CALIBRATION_FRAMES = 16  # likewise
 cdef double LONGEST_TRANSIENT_S = 8  # a bin that stays lit for longer has a new baseline
 cdef double LIT = 2  # standard deviations of the smoothed signal, above which a bin is not at rest
 cdef double QUIETEST = 4  # no bin is trusted to have less than the typical noise divided by this
@@ -16,6 +15,7 @@ cdef double SLOW_GAIN_S = 10, BRIGHTENING = 0.05
 
 cdef enum:
     MOST_STEPS = 10
+    CALIBRATION_FRAMES = 16
     FIRST_FRAMES = 10  # until then the baseline is mostly noise
     FEWEST_BINS = 16  # fewer can be equal by chance
     SCENE_SAMPLE = 4096  # bins that suffice for a statistic of the whole frame
@@ -31,7 +31,6 @@ cdef class Scene:
     cdef Usual roughness, misfit
     cdef long long age
     cdef int warm_up, sample_step  # frames; rows
-    cdef int period  # frames between calibrations
     cdef double frame_rate, smoothing, smooth_noise
     cdef double longest_transient  # seconds
     cdef double typical  # precision of an ordinary bin; 0 until two images have differed
@@ -46,7 +45,6 @@ cdef class Scene:
         self.grid, self.amounts, self.warm_up = grid, grid.background.amounts, warm_up_frames(frame_rate)
         self.focus, self.roughness, self.misfit = Focus(grid, frame_rate, smoothing), Usual(), Usual()
         self.frame_rate, self.smoothing, self.smooth_noise = frame_rate, smoothing, smooth_noise
-        self.period = round(max(CALIBRATION_FRAMES, CALIBRATION_S * frame_rate))
         self.sample_step, self.busy = max(1, grid.size // SCENE_SAMPLE), LIT * smooth_noise
 
     cdef inline double scale(self) noexcept nogil:
@@ -110,7 +108,7 @@ cdef class Scene:
         cdef float* residual = sources.residual
         cdef int step
         cdef bint is_last
-        sources.begin(self.grid.view(min(1 + self.age // FIRST_FRAMES, self.period)))
+        sources.begin(self.grid.view(min(1 + self.age // FIRST_FRAMES, <int>CALIBRATION_FRAMES)))
         if spread_of(residual, self.grid.height, self.grid.stride, self.grid.lines[0]) > LEAP:
             self.solve_background(residual, 1)  # sources that took a flash would be slow to part with it
             self.grid.take_step(residual, NULL)
@@ -186,7 +184,7 @@ cdef class Scene:
         cdef double fast = 4.0 / self.warm_up, slow = max(3.0 / (self.age + 2), rates.slowest)
         self.roughness.learn(self.grid.roughness, fast, slow)
         self.misfit.learn(self.grid.misfit, fast, slow)
-        cdef int period = self.period if self.age > self.warm_up else 1 + self.age // FIRST_FRAMES
+        cdef int period = <int>CALIBRATION_FRAMES if self.age > self.warm_up else 1 + self.age // FIRST_FRAMES
         if (self.age + 1) % period == 0:  # out of step with discovery's looks
             self.calibrate()
             self.refresh_patterns(sources)

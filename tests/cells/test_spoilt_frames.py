@@ -50,19 +50,6 @@ def test_a_blinding_stripe_fires_nothing_and_spoils_no_other_frame(movie, light,
     assert tally(run, movie, start=60) == (1, 0)
 
 
-@pytest.mark.parametrize("columns", [np.s_[:], np.s_[:260], np.s_[260:]])
-def test_long_rows_that_are_judged_by_halves_are_left_out_whichever_half_is_spoilt(columns):
-    centres = [(row, column) for row in (14, 40, 66) for column in (60, 200, 330, 470)]
-    spikes = spike_trains(200, *([160] if row != 40 else [] for row, _ in centres))
-    movie = Simulation(spikes=spikes, centres=centres, shape=(80, 520), seed=5)
-    frames = recorded(photons(movie)).astype(np.float32)
-    snow = frames[150:180, 36:45, columns]
-    snow += 400 * np.random.default_rng(0).standard_normal(snow.shape)
-    run = Run(frames, cells=movie.cells)
-    assert not refused(run)
-    assert tally(run, movie, start=60) == (1, 0)
-
-
 @pytest.mark.parametrize("kind", ["ripples", "snow"])
 def test_interference_that_nothing_explains_is_refused_until_it_ends(movie, kind):
     rng, spoilt = np.random.default_rng(0), list(range(195, 215))
