@@ -24,6 +24,7 @@ cdef extern from "_crew.h":
     void keep_apart(long thread, int* avoided) noexcept nogil
 
 cdef int FEWEST_BINS = 20_000  # a smaller image stays in one core's cache, and a pass is over too soon
+cdef int MANY_BINS = 250_000  # one core may not keep up with these
 cdef double ALERT_S = 100e-6  # for which either thread watches for the other, before it sleeps
 cdef double STALL_S = 1e-3  # a wait this much longer than a half shows that the helper has lost its core
 cdef double PAUSE_S = 2e-3
@@ -51,11 +52,12 @@ cdef class Crew:
     """One thread at a time may `share`, unless there is only one part.
 
     If `threads` is None, the helper serves only from `rouse` to `relieve`, and only after a pause: then
-    frames are live, and something waits for their results.
+    frames are live, and something waits for their results. With MANY_BINS it always serves.
     """
 
     def __init__(self, long long n_bins=0, threads=1):
-        self.is_on_call, self.is_wanted = threads is None, threads is not None
+        self.is_on_call = threads is None and n_bins < MANY_BINS
+        self.is_wanted = not self.is_on_call
         self.n_parts = MOST_PARTS if n_bins >= FEWEST_BINS else 1
         n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         if min(self.n_parts, threads or MOST_PARTS, n_cores) > 1:

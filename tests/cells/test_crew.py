@@ -16,7 +16,7 @@ from oasis_rt import _stages
 from oasis_rt._crew import Crew
 from oasis_rt._simulation import Simulation
 
-LARGE = 10**6  # bins
+LARGE = 10**5  # bins
 TASKS = Path("/proc/self/task")
 
 
