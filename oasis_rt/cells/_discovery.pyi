@@ -3,9 +3,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from oasis_rt._crew import Crew
 from oasis_rt.cells._seudo import Footprints, Looks, SourceFit
+from oasis_rt.cells._window import Window
 from oasis_rt.cells.cell import Cell
 from oasis_rt.cells.population import Population
-from oasis_rt.cells.window import Window
 
 _Image = NDArray[np.float32]
 

@@ -10,7 +10,7 @@ from oasis_rt._crew cimport Part
 import numpy as np
 
 from oasis_rt.cells._seudo import LEAST_LIT, Looks, gaussian_taps
-from oasis_rt.cells.window import Window
+from oasis_rt.cells._window import Window
 
 include "../_lanes.pxi"
 include "_box.pxi"

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oasis_rt.cells._discovery import Profile, window_around
+from oasis_rt.cells._window import Window
 from oasis_rt.cells.cell import Cell
-from oasis_rt.cells.window import Window
 
 __all__ = ["Binning", "Image", "Profile", "Window", "bin_size_for", "window_around"]
 

@@ -1,7 +1,7 @@
 # All that has been learnt of a field since it last changed beyond recognition, and one frame's fit to it.
 
 cdef double MEMORY_S = 30, MEMORY_UPDATES = 100  # of baseline and noise; whichever is longer
-cdef double UPDATES_PER_S = 7.5  # of each bin's baseline and noise, once they have settled
+cdef double UPDATES_PER_S = 10  # of each bin's baseline and noise, once they have settled
 cdef double WARM_UP_S = 2, WARM_UP_FRAMES = 15  # whichever is longer
 cdef double LONGEST_TRANSIENT_S = 8  # a bin that stays lit for longer has a new baseline
 cdef double LIT = 2  # standard deviations of the smoothed signal, above which a bin is not at rest
