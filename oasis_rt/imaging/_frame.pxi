@@ -146,6 +146,10 @@ cdef inline void sum_typed_rows(
     cdef const pixel* bottom = top + (rows.count - 1) * width
     cdef float upper = rows.upper, inner = rows.inner, lower = rows.lower
     cdef Py_ssize_t y, x
+    if pixel is int16_t or pixel is uint16_t or pixel is uint8_t:
+        if upper == inner == lower and 2 <= rows.count <= 4:
+            sum_whole_rows(top, width, rows, n, line)
+            return
     if rows.count == 1:
         for x in range(n):
             line[x] = upper * <float>top[x]
@@ -158,3 +162,19 @@ cdef inline void sum_typed_rows(
         for y in range(2, rows.count - 1):
             for x in range(n):
                 line[x] += inner * <float>top[y * width + x]
+
+
+cdef inline void sum_whole_rows(
+    const pixel* top, Py_ssize_t width, Stack rows, Py_ssize_t n, Row line
+) noexcept nogil:
+    """As whole numbers, with one conversion for all rows."""
+    cdef Py_ssize_t x
+    if rows.count == 2:
+        for x in range(n):
+            line[x] = rows.inner * <float>(top[x] + top[width + x])
+    elif rows.count == 3:
+        for x in range(n):
+            line[x] = rows.inner * <float>(top[x] + top[width + x] + top[2 * width + x])
+    else:
+        for x in range(n):
+            line[x] = rows.inner * <float>(top[x] + top[width + x] + top[2 * width + x] + top[3 * width + x])
