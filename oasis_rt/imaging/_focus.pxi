@@ -11,7 +11,7 @@ cdef double BALANCE = 0.7  # a frame's change in brightness, over that in detail
 cdef double CLEAR = 1.5  # the pattern's median size over that of noise, which iterating alone takes to 1.3
 cdef double MOST_TILT = 1  # the light that the pattern comes with, over its size
 cdef double MOST_SKEW = 0.75  # of its amount's steps, from 0 to 1; calcium rises at once and decays slowly
-cdef double SEARCHES_PER_S = 10  # frames that teach while there is no pattern
+cdef double SEARCHES_PER_S = 15  # frames that teach while there is no pattern
 cdef double FAINTEST_DETAIL = 0.5  # noise units; a field with less has no focus to speak of
 cdef double BASELINE_NOISE = 0.015  # the variance, in noise units, by which two baselines of one field differ
 
