@@ -57,6 +57,16 @@ cdef extern from *:
     #endif
         return (halves[0] + halves[2]) + (halves[1] + halves[3]);
     }
+    static inline void two_dots(int n, const float* __restrict shared, const float* __restrict a,
+                                const float* __restrict b, float* with_a, float* with_b) {
+        float first[16], second[16];
+        IN_TWO_SETS((first[j] = shared[j] * a[j], second[j] = shared[j] * b[j]))
+        for (int i = 16; i < n; i += 16) {
+            IN_TWO_SETS((first[j] += shared[i + j] * a[i + j], second[j] += shared[i + j] * b[i + j]))
+        }
+        add_scaled(first, first + 8, 1), add_scaled(second, second + 8, 1);
+        *with_a = total(first), *with_b = total(second);
+    }
     """
     ctypedef float* Row "float* __restrict"  # promises no overlap, so that loops vectorise
     const float ONE "1.0f"  # a plain literal would make Cython do the sum in double precision
@@ -66,6 +76,7 @@ cdef extern from *:
     void add_scaled(float* out, float* a, float scale) noexcept nogil
     void add_two_products(float* lanes, float* a, float* b) noexcept nogil
     void add_two_sets(float* lanes, float* a) noexcept nogil
+    void two_dots(int n, float* shared, float* a, float* b, float* with_a, float* with_b) noexcept nogil
     void multiply(float* out, float* a, float* b) noexcept nogil
     void blend_two_sets(float* out, float* rows, int gap, float* scales) noexcept nogil
     void scale_where_seen(float* out, float* image, float scale) noexcept nogil
@@ -145,6 +156,17 @@ cdef inline double clamp(double value, double one_end, double other_end) noexcep
 
 cdef inline float* start_of(array) except NULL:
     return <float*>data_of(array, sizeof(float))
+
+
+cdef inline float highest(int n, float* values) noexcept nogil:
+    """Or 0, if all are negative. Positive values sort as their bits do, and whole numbers vectorise."""
+    cdef int i, own, bits = 0
+    cdef float value
+    for i in range(n):
+        memcpy(&own, values + i, sizeof(float))
+        bits = max(bits, own)
+    memcpy(&value, &bits, sizeof(float))
+    return value
 
 
 cdef inline float ranked(int n, float* magnitudes, int rank) noexcept nogil:

@@ -41,9 +41,8 @@ cdef inline Box blobs_near(BlobGrid* grid, Box box, int margin) noexcept nogil:
 
 
 cdef float highest_score(BlobGrid* grid, Box blobs) noexcept nogil:
-    cdef int i, j
-    cdef float highest = 0
+    cdef int i
+    cdef float top = 0
     for i in range(blobs.top, blobs.top + blobs.height):
-        for j in range(blobs.left, blobs.left + blobs.width):
-            highest = larger(grid.scores[i * grid.n_across + j], highest)
-    return highest
+        top = larger(highest(blobs.width, grid.scores + i * grid.n_across + blobs.left), top)
+    return top

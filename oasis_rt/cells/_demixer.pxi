@@ -46,6 +46,7 @@ cdef class Demixer:
     cdef float[::1] found  # what a pass has found for each footprint, in their order from the top down
     cdef float[::1] painted  # the amplitudes that `residual` has lost
     cdef float* _residual
+    cdef unsigned char* stirred  # as in the last view
     cdef float[:, ::1] _scores, recent_scores, gram_down, gram_across
     cdef int[::1] unsettled
     cdef unsigned char[::1] suspects_memory
@@ -91,7 +92,7 @@ cdef class Demixer:
         cdef int i
         for i in range(self.footprints.height * self.footprints.width):
             self._residual[i] = or_zero(values[i])
-        self.subtract_last_fit(View(values, &precision[0, 0], NULL, 1))
+        self.subtract_last_fit(View(values, &precision[0, 0], NULL, NULL, 1))
 
     def refit(self):
         """Fit by least squares. Light may have been moved from `residual` to the background."""
@@ -116,7 +117,7 @@ cdef class Demixer:
     cdef void subtract_last_fit(self, View view) noexcept nogil:
         """`residual` holds the image. Start from the last one's amplitudes."""
         cdef int slot
-        self.scene.n_slots = self.footprints.n_slots
+        self.scene.n_slots, self.stirred = self.footprints.n_slots, view.stirred
         self.footprints.see(view, self.crew)
         for slot in range(self.scene.n_slots):
             self.painted[slot] = 0
@@ -156,11 +157,19 @@ cdef class Demixer:
 
     cdef void project_rows(self, void* _, Part rows) noexcept nogil:
         cdef Run own = self.footprints.starting_in(rows)
-        cdef Rank* order = self.footprints.order
-        cdef int k, width = self.footprints.width
+        cdef int k, slot, width = self.footprints.width
         for k in range(own.first, own.stop):
-            self.footprints.prefetch(k)
-            self.found[k] = project(&self.scene.footprints[order[k].slot], self._residual, width)
+            slot = self.footprints.order[k].slot
+            if self.is_stirred(self.footprints.order[k]):
+                self.footprints.prefetch(self.footprints.ahead(k), self._residual)
+                self.found[k] = project(&self.scene.footprints[slot], self._residual, width)
+            else:
+                self.found[k] = self.slopes[slot]
+
+    cdef inline bint is_stirred(self, Rank rank) noexcept nogil:
+        return not self.stirred or self.stirred[rank.top] or memchr(
+            self.stirred + rank.top, True, self.scene.footprints[rank.slot].box.height
+        )
 
     cdef int sweep(self, float tolerance) noexcept nogil:
         """Update every footprint in view. List those that moved in `unsettled`, and count them."""
@@ -191,10 +200,11 @@ cdef class Demixer:
         """Bring `residual` up to the amplitudes."""
         cdef int k, middle = self.crew.middle(self.footprints.height)
         cdef Run near = self.footprints.starting_in(Part(0, middle - self.footprints.tallest, middle))
+        cdef Rank* order = self.footprints.order
         self.share(<Task>Demixer.paint_rows, self.footprints.height)
         for k in range(near.first, near.stop):
-            if self.reaches(self.footprints.order[k], middle):
-                self.paint_change(self.footprints.order[k].slot)
+            if self.is_repainted(order[k].slot) and self.reaches(order[k], middle):
+                self.paint_change(order[k].slot)
         memcpy(&self.painted[0], &self._amplitudes[0], self.scene.n_slots * sizeof(float))
 
     cdef void paint_rows(self, void* _, Part rows) noexcept nogil:
@@ -203,17 +213,20 @@ cdef class Demixer:
         cdef Rank* order = self.footprints.order
         cdef int k
         for k in range(own.first, own.stop):
-            self.footprints.prefetch(k)
-            if not self.reaches(order[k], rows.stop):
+            if self.is_repainted(self.footprints.ahead(k).slot):
+                self.footprints.prefetch(self.footprints.ahead(k), self._residual)
+            if self.is_repainted(order[k].slot) and not self.reaches(order[k], rows.stop):
                 self.paint_change(order[k].slot)
 
     cdef inline bint reaches(self, Rank rank, int row) noexcept nogil:
         return rank.top + self.scene.footprints[rank.slot].box.height > row
 
+    cdef inline bint is_repainted(self, int slot) noexcept nogil:
+        return self._amplitudes[slot] != self.painted[slot]
+
     cdef inline void paint_change(self, int slot) noexcept nogil:
-        if self._amplitudes[slot] != self.painted[slot]:
-            paint(&self.scene.footprints[slot], self._residual, self.footprints.width,
-                  self.painted[slot] - self._amplitudes[slot])
+        paint(&self.scene.footprints[slot], self._residual, self.footprints.width,
+              self.painted[slot] - self._amplitudes[slot])
 
     cdef void score_blobs(self) noexcept nogil:
         self.share(<Task>Demixer.score_rows, self.scene.blobs.n_down)
@@ -279,12 +292,12 @@ cdef class Demixer:
     cdef float peak(self, int slot) noexcept nogil:
         """The highest score on the footprint itself."""
         cdef Box near = blobs_near(&self.scene.blobs, self.scene.footprints[slot].support, 1)
-        cdef float highest = 0
+        cdef float top = 0
         cdef int y, x
         for y in range(near.top, near.top + near.height):
             for x in range(near.left, near.left + near.width):
-                highest = larger(self._scores[y, x] - self.recent_scores[y, x], highest)
-        return highest
+                top = larger(self._scores[y, x] - self.recent_scores[y, x], top)
+        return top
 
     cdef void find_suspects(self) noexcept nogil:
         """List the lit footprints beside a blob that would pay its penalty, the worst first.
@@ -308,6 +321,7 @@ cdef class Demixer:
         cdef int k, slot
         for k in range(own.first, own.stop):
             slot, self.found[k] = self.footprints.order[k].slot, 0
+            prefetch(&self.scene.footprints[self.footprints.ahead(k).slot].support)
             if self._amplitudes[slot] > self.least_suspect:
                 self.found[k] = highest_score(
                     blobs, blobs_near(blobs, self.scene.footprints[slot].support, SPACING)

@@ -4,6 +4,7 @@ cdef enum:
     SHELF = LANES * LANES  # floats; what fits lies side by side in memory, in the order of the slots
     SHELVED_LINKS = 8
     AHEAD = 6  # footprints
+    CACHED_BINS = 100_000  # an image of so many is still in a core's own cache after a pass
 
 
 cdef struct Place:  # of a source on the grid
@@ -12,7 +13,7 @@ cdef struct Place:  # of a source on the grid
 
 
 cdef struct Rank:
-    int top  # of the box
+    int top, left  # of the box
     int slot
 
 
@@ -32,10 +33,12 @@ cdef class Footprints:
     cdef Link* link_shelves
     cdef int n_slots  # one past the highest slot ever used
     cdef unsigned int n_views
+    cdef bint outgrows_cache  # an image does
     cdef list memory, lights  # keep alive what is pointed to
 
     def __init__(self, shape, int capacity):
         self.height, self.width = shape
+        self.outgrows_cache = self.height * self.width > CACHED_BINS
         if self.width % LANES:
             raise ValueError(f"the grid's width must be a multiple of {LANES}, not {self.width}")
         self.capacity, self.is_cell, self.lights = capacity, np.zeros(capacity, bool), [None] * capacity
@@ -79,7 +82,7 @@ cdef class Footprints:
         cdef Box box = self.slots[slot].box
         cdef int k = self.count_above(box.top + 1)
         memmove(self.order + k + 1, self.order + k, (self.n_used - k) * sizeof(Rank))
-        self.order[k] = Rank(box.top, slot)
+        self.order[k] = Rank(box.top, box.left, slot)
         self.n_used, self.tallest = self.n_used + 1, max(self.tallest, box.height)
 
     cdef void leave(self, int slot) noexcept:
@@ -100,11 +103,18 @@ cdef class Footprints:
                 high = middle
         return low
 
-    cdef inline void prefetch(self, int k) noexcept nogil:
-        """For a pass that has reached this place in `order`, which is not the order in memory."""
-        if k + AHEAD < self.n_used:
-            prefetch(&self.slots[self.order[k + AHEAD].slot])
-            prefetch_bytes(self.whitened_shelves + self.order[k + AHEAD].slot * SHELF, SHELF * sizeof(float))
+    cdef inline Rank ahead(self, int k) noexcept nogil:
+        return self.order[min(k + AHEAD, self.n_used - 1)]
+
+    cdef inline void prefetch(self, Rank rank, float* image) noexcept nogil:
+        """Neither the footprints nor their columns come in the order in which they lie in memory."""
+        cdef int y
+        prefetch(&self.slots[rank.slot])
+        prefetch_bytes(self.whitened_shelves + rank.slot * SHELF, SHELF * sizeof(float))
+        if self.outgrows_cache:
+            for y in range(rank.top, rank.top + min(<int>LANES, self.height)):
+                prefetch(image + y * self.width + rank.left)
+                prefetch(image + y * self.width + rank.left + LANES - 1)
 
     cdef inline Run starting_in(self, Part rows) noexcept nogil:
         return Run(self.count_above(rows.first), self.count_above(rows.stop))
@@ -169,6 +179,7 @@ cdef class Footprints:
         cdef bint whole
         cdef int k
         for k in range(own.first, own.stop):
+            prefetch(&self.slots[self.ahead(k).slot].support)
             f = &self.slots[self.order[k].slot]
             whole = contains(core, f.support) or is_whole(f, view.whole)
             if not (whole and f.is_current):

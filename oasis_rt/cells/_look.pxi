@@ -37,7 +37,9 @@ cdef class Looks:
         for slot in range(self.footprints.n_slots):
             self.credit.record_view(slot, self.footprints.slots[slot].visible)
         self.share(<Task>Looks.copy_rows)
-        self.seudo.subtract_last_fit(View(self.backdrop.smooth_bins, self.backdrop.precision_bins, NULL, 0))
+        self.seudo.subtract_last_fit(
+            View(self.backdrop.smooth_bins, self.backdrop.precision_bins, NULL, NULL, 0)
+        )
         self.seudo.fit_least_squares()
         self.seudo.set_aside_strangers()
         self.seudo.settle()

@@ -15,7 +15,7 @@ from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
 from cpython.object cimport PyObject_GenericSetAttr
 from libc.math cimport INFINITY, NAN, expm1, fabsf, sqrt, sqrtf
 from libc.stdlib cimport qsort
-from libc.string cimport memmove
+from libc.string cimport memchr, memmove
 
 from oasis_rt._crew cimport MOST_PARTS, Crew, Part, Task
 from oasis_rt.imaging._activity cimport Backdrop, Run, Sources, View

@@ -7,6 +7,7 @@ cdef struct View:  # how an image was seen
     float* signal  # in noise units; NaN where it is missing
     float* precision  # one over the noise of each bin
     Run* whole  # of each row, bins of which none is missing; NULL if none is missing anywhere
+    unsigned char* stirred  # of each row, whether the background's last step has changed it; NULL for all
     int patience  # images for which what was made from `precision` may be kept; 0 is for ever
 
 

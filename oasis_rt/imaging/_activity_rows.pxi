@@ -197,14 +197,13 @@ cdef void smooth_row(int n, Rates r, Row signal, Row smooth) noexcept nogil:
         smooth[x] = value if fabsf(value) > <float>1e-20 else 0  # subnormal numbers are slow
 
 
-cdef void quick_change_row(int n, float per_lit, Row signal, Row residual, Row smooth,
-                           Row out) noexcept nogil:
-    """The change since the last few frames, with lit sources left out."""
+cdef void quick_change_row(int n, float per_lit, Row signal, Row smooth, Row residual) noexcept nogil:
+    """Turn the residual into the change since the last few frames, with lit sources left out."""
     cdef int x
     cdef float lit, most = 3
     for x in range(n):
         lit = larger(signal[x] - residual[x], larger(smooth[x], 0)) * per_lit
-        out[x] = larger(smaller(or_zero(signal[x] - smooth[x]), most), -most) / doubt(lit)
+        residual[x] = larger(smaller(or_zero(signal[x] - smooth[x]), most), -most) / doubt(lit)
 
 
 cdef void put_back_row(int n, float amount, Row pattern, Row precision, Row signal, Row out) noexcept nogil:

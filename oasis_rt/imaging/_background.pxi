@@ -95,7 +95,7 @@ cdef class Background:
     def __init__(self, list patterns, int width, double spacing, Crew crew):
         (self.height, self.stride), self.crew = patterns[0].shape, crew
         self.field = Field(self.height, width, spacing)
-        self.memory = patterns + planes(MOST_PARTS, (3, self.stride))
+        self.memory = patterns + planes(MOST_PARTS, (1, self.stride))
         for k in range(N_PATTERNS):
             self.patterns[k] = start_of(patterns[k])
         for k in range(MOST_PARTS):
@@ -108,6 +108,7 @@ cdef class Background:
         self.steady = False
         memcpy(self.last_amounts, self.amounts, sizeof(self.amounts))
         self.field.knots.begin()
+        self.field.free_all()
 
     cdef void undo(self) noexcept nogil:
         memcpy(self.amounts, self.last_amounts, sizeof(self.amounts))
@@ -144,8 +145,14 @@ cdef class Background:
     cdef void step_rest(self, float step) noexcept nogil:
         self.clear_steps()
         self.field.knots.clear(STEP)
+        self.field.free_all()
         self.steps[REST] = step
         self.amounts[REST] += step
+
+    cdef void hold_settled(self, float least) noexcept nogil:
+        """Later steps leave out the rows that the last has hardly moved. A large frame has few others."""
+        if self.steady:
+            self.field.hold_settled(least)
 
     cdef void clear_steps(self) noexcept nogil:
         memset(self.steps, 0, sizeof(self.steps))
@@ -176,34 +183,36 @@ cdef class Background:
 
     cdef void pull_rows(self, Fitting* f, Part rows) noexcept nogil:
         cdef int y, n = self.stride, spacing = 1 + (self.height * n - 1) // PATTERN_SAMPLE
-        cdef float* line = self.lines[rows.index]
+        cdef float* line
         cdef Normal sums = f.sums[rows.index]
+        self.field.open(rows)
         for y in range(rows.first, rows.stop):
+            if not self.field.stirred[y]:
+                continue
+            line = self.field.inputs(rows, y)
             pull_row(n, f.unit, f.outlier, f.residual + y * n, f.precision + y * n, line, line + n)
-            self.field.add(rows, y, line)
             if not self.steady:
                 self.row_weights[y], self.row_steps[y] = row_sum(n, line), row_sum(n, line + n)
                 if y % spacing == 0:
-                    self.sum_patterns(y, line, &sums)
+                    self.sum_patterns(y, line, self.lines[rows.index], &sums)
         self.field.collect(rows)
         f.sums[rows.index] = sums
 
     cdef void step_and_pull_rows(self, Fitting* f, Part rows) noexcept nogil:
         """Take the steps of rows and patterns, and show the field what is left."""
         cdef int y, at, n = self.stride
-        cdef float* line = self.lines[rows.index]
+        cdef float* line
+        self.field.open(rows)
         self.field.show(rows, STEP)
         for y in range(rows.first, rows.stop):
-            at = y * n
+            at, line = y * n, self.field.inputs(rows, y)
             self.take_step(rows, y, f.unit, f.precision + at, f.residual + at, f.signal + at)
             pull_row(n, f.unit, f.outlier, f.residual + at, f.precision + at, line, line + n)
-            self.field.add(rows, y, line)
         self.field.collect(rows)
 
-    cdef void sum_patterns(self, int y, float* lines, Normal* sums) noexcept nogil:
+    cdef void sum_patterns(self, int y, float* lines, float* weighted, Normal* sums) noexcept nogil:
         """Add a row, whose weights and pulls are in `lines`."""
         cdef int k, j, n = self.stride
-        cdef float* weighted = lines + 2 * n
         sums.count, sums.weight = sums.count + n, sums.weight + self.row_weights[y]
         sums.level += self.row_steps[y]
         for k in range(GAIN, DEPTH + self.knows_depth):

@@ -39,16 +39,33 @@ cdef void write_line(int n, Line line, Row out) noexcept nogil:
         out[x] = along(&line, x)
 
 
-cdef inline void share_row(int n, Row values, Row first, Row second, Row third, Place place) noexcept nogil:
-    cdef int x
-    for x in range(n):
-        first[x] += place.shares[0] * values[x]
-        second[x] += place.shares[1] * values[x]
-        third[x] += place.shares[2] * values[x]
-
-
 cdef enum:
     RING = 4  # rows of knots; a row of bins lies under three, and so few stay in the first cache
+    BATCH = 3  # rows of bins that are added to the knots at once, since to store a sum takes longest
+
+
+cdef struct Batch:  # rows of bins under the same knots
+    float* rows[BATCH]
+    float shares[3][BATCH]  # by the row of knots; 0 beyond `count`
+    int count
+    int first  # row of knots
+    char apart[64]
+
+
+cdef inline float with_batch(float value, Batch* batch, int k, int x) noexcept nogil:
+    cdef int j
+    for j in range(BATCH):
+        value += batch.shares[k][j] * batch.rows[j][x]
+    return value
+
+
+cdef void share_batch(int n, Batch batch, Row first, Row second, Row third) noexcept nogil:
+    cdef int x
+    for x in range(n):
+        first[x], second[x], third[x] = (
+            with_batch(first[x], &batch, 0, x), with_batch(second[x], &batch, 1, x),
+            with_batch(third[x], &batch, 2, x),
+        )
 
 
 cdef struct Ring:  # the rows of knots that a pass has reached, each as wide as the grid
@@ -59,18 +76,20 @@ cdef struct Ring:  # the rows of knots that a pass has reached, each as wide as 
 
 
 cdef class Field:
-    """`add` a part's rows and `collect` them; then `solve`; then `show` a plane, and `read` its rows.
+    """`open` a part, fill its rows' `inputs` and `collect` them; `solve`; `show` a plane, and `read` its rows.
 
-    A part's rows are taken from the top down, and all are added.
+    A part's rows are taken from the top down. Those that are not `stirred` may be left out.
     """
 
     cdef Membrane knots
     cdef unsigned char[::1] down, across
     cdef int[::1] starts  # the first column of each span between knots
+    cdef unsigned char[::1] stirred  # for each row of bins: whether a knot over it is free
     cdef list memory
     cdef float* shares  # for each span, three rows of `reach`: its columns' shares in its knots, then zeros
     cdef float* splines  # for each knot, a row of `extent`: its share in the columns from its first span on
     # Each part of the rows has its own of these.
+    cdef Batch batches[MOST_PARTS]
     cdef Ring sums[MOST_PARTS]  # for each row of knots: a row of weights, then one of weighted residuals
     cdef float* collected[MOST_PARTS]  # the same, narrowed to knots: all weights, then all residuals
     cdef Ring wide[MOST_PARTS]
@@ -82,6 +101,7 @@ cdef class Field:
         spans = max(1, round(height / spacing)), max(1, round(width / spacing))
         self.knots = Membrane(spans[0] + 2, spans[1] + 2)
         self.down, self.across = places_along(height, spans[0]), places_along(width, spans[1])
+        self.stirred = np.ones(height, np.uint8)
         self.width, self.stride, self.n_spans = width, padded(width), spans[1]
         cdef Place* place = <Place*>&self.across[0]
         starts = np.searchsorted([place[x].first for x in range(width)], np.arange(self.n_spans + 1))
@@ -98,11 +118,14 @@ cdef class Field:
         self.gap = doubly_padded(self.stride + self.extent)
         rooms = planes(3 * MOST_PARTS, (2 * RING, self.gap))
         collected = planes(MOST_PARTS, (2, self.knots.n))
-        self.memory = [shares, splines, rooms, collected]
+        inputs = planes(MOST_PARTS * BATCH, (2, self.stride))
+        self.memory = [shares, splines, rooms, collected, inputs]
         self.shares, self.splines = start_of(shares), start_of(splines)
         for k in range(MOST_PARTS):
             self.sums[k].rows, self.collected[k] = start_of(rooms[3 * k]), start_of(collected[k])
             self.wide[k].rows, self.swing[k].rows = start_of(rooms[3 * k + 1]), start_of(rooms[3 * k + 2])
+            for j in range(BATCH):
+                self.batches[k].rows[j] = start_of(inputs[BATCH * k + j])
 
     cdef inline Place* place(self, int y) noexcept nogil:
         return <Place*>&self.down[0] + y
@@ -110,16 +133,45 @@ cdef class Field:
     cdef inline float* in_ring(self, Ring* ring, unsigned int row) noexcept nogil:
         return ring.rows + row % RING * 2 * self.gap
 
-    cdef void add(self, Part rows, int y, float* weights_and_pulls) noexcept nogil:
+    cdef void free_all(self) noexcept nogil:
+        self.knots.is_free[:] = True
+        self.stirred[:] = True
+
+    cdef void hold_settled(self, float least) noexcept nogil:
+        cdef unsigned char* is_free
+        cdef int y
+        self.knots.hold_settled(least)
+        for y in range(self.stirred.shape[0]):
+            is_free = &self.knots.is_free[self.place(y).first]
+            self.stirred[y] = is_free[0] | is_free[1] | is_free[2]
+
+    cdef void open(self, Part rows) noexcept nogil:
+        self.sums[rows.index].next = self.place(rows.first).first
+
+    cdef float* inputs(self, Part rows, int y) noexcept nogil:
+        """Room for a row of weights, and then one of weighted residuals."""
         cdef Place* place = self.place(y)
+        cdef Batch* batch = &self.batches[rows.index]
+        cdef int k
+        if batch.count == BATCH or batch.first != place.first:
+            self.add_batch(rows)
+        for k in range(3):
+            batch.shares[k][batch.count] = place.shares[k]
+        batch.first, batch.count = place.first, batch.count + 1
+        return batch.rows[batch.count - 1]
+
+    cdef void add_batch(self, Part rows) noexcept nogil:
+        cdef Batch* batch = &self.batches[rows.index]
         cdef Ring* sums = &self.sums[rows.index]
-        if y == rows.first:
-            sums.next = place.first
-        self.narrow_until(rows, place.first)
-        share_row(2 * self.stride, weights_and_pulls, self.in_ring(sums, place.first),
-                  self.in_ring(sums, place.first + 1), self.in_ring(sums, place.first + 2), place[0])
+        if batch.count:
+            self.narrow_until(rows, batch.first)
+            share_batch(2 * self.stride, batch[0], self.in_ring(sums, batch.first),
+                        self.in_ring(sums, batch.first + 1), self.in_ring(sums, batch.first + 2))
+            memset(batch.shares, 0, sizeof(batch.shares))
+            batch.count = 0
 
     cdef void collect(self, Part rows) noexcept nogil:
+        self.add_batch(rows)
         if rows.first < rows.stop:
             self.narrow_until(rows, self.place(rows.stop - 1).first + 3)
 
@@ -130,32 +182,32 @@ cdef class Field:
         while ring.next < stop:
             sums = self.in_ring(ring, ring.next)
             out = self.collected[rows.index] + ring.next * self.knots.stride
-            self.narrow(sums, out)
-            self.narrow(sums + self.stride, out + self.knots.n)
+            if self.knots.is_free[ring.next]:
+                self.narrow(sums, out)
             memset(sums, 0, 2 * self.stride * sizeof(float))
             ring.next += 1
 
     cdef float solve(self, float reach) noexcept nogil:
         """Move the knots by a STEP. Return its largest size."""
-        cdef int k, n = self.knots.n
-        self.knots.clear(WEIGHT)
+        cdef int i, k, n = self.knots.stride
         self.knots.clear(PULL)
-        for k in range(MOST_PARTS):
-            add_row(n, self.knots.planes[WEIGHT], self.collected[k], 1)
-            add_row(n, self.knots.planes[PULL], self.collected[k] + n, 1)
+        for i in range(self.knots.n_down):
+            if self.knots.is_free[i]:
+                memset(self.knots.row(WEIGHT, i), 0, n * sizeof(float))
+                for k in range(MOST_PARTS):
+                    add_values(n, self.knots.row(WEIGHT, i), self.collected[k] + i * n, 1)
+                    add_values(n, self.knots.row(PULL, i), self.collected[k] + self.knots.n + i * n, 1)
         return self.knots.relax(reach)
 
-    cdef void narrow(self, float* row, float* out) noexcept nogil:
-        cdef float lanes[2 * LANES]
+    cdef void narrow(self, float* sums, float* out) noexcept nogil:
+        """Weights and residuals side by side, so that neither waits for its own additions."""
         cdef float* spline = self.splines
-        cdef int* starts = &self.starts[0]
-        cdef int knot, i, extent = self.extent
+        cdef float* under
+        cdef int knot, extent = self.extent
         for knot in range(self.knots.n_across):
-            memset(lanes, 0, sizeof(lanes))
-            for i in range(0, extent, 16):
-                add_two_products(lanes, spline + i, row + starts[max(knot - 2, 0)] + i)
-            add_scaled(lanes, lanes + LANES, 1)
-            out[knot], spline = total(lanes), spline + extent
+            under = sums + self.starts[max(knot - 2, 0)]
+            two_dots(extent, spline, under, under + self.stride, out + knot, out + self.knots.n + knot)
+            spline += extent
 
     cdef void show(self, Part rows, int plane) noexcept nogil:
         """Choose what `read` gives: the last STEP, or the VALUE of the field."""

@@ -65,9 +65,9 @@ cdef class Focus:
         cdef double product, energy, amount, weight, step
         cdef Lesson lesson = Lesson(residual, depth, 0, [0, 0], [0, 0])
         self.recent_depth += self.smoothing * depth
-        self.n_frames += 1
-        if self.is_clear or self.n_frames % self.period == 0:
+        if self.is_clear or self.n_frames % self.period == 0:  # out of step with discovery's looks
             self.grid.crew.share(<Task>Focus.find_quick_change, <void*>self, &lesson, self.grid.height)
+        self.n_frames += 1
         product, energy = lesson.product[0] + lesson.product[1], lesson.energy[0] + lesson.energy[1]
         if not energy:
             return
@@ -85,16 +85,15 @@ cdef class Focus:
             self.publish()
 
     cdef void find_quick_change(self, Lesson* lesson, Part rows) noexcept nogil:
-        """Into the grid's `scratch`."""
+        """In place of the residual, which is no longer needed, and is still in the cache."""
         cdef int y, at, n = self.grid.stride
         cdef float depth = lesson.depth, per_lit = 1 / max(LIT_SOURCE, OWN_DEPTH * fabs(depth))
         cdef double product = 0, energy = 0
         cdef float* out
         for y in range(rows.first, rows.stop):
             at = y * n
-            out = self.grid.scratch + at
-            quick_change_row(n, per_lit, self.grid._signal + at, lesson.residual + at, self.grid._smooth + at,
-                             out)
+            out = lesson.residual + at
+            quick_change_row(n, per_lit, self.grid._signal + at, self.grid._smooth + at, out)
             if fabsf(depth) > <float>1e-6:
                 put_back_row(n, depth * self.grid.unit, self.grid.background.patterns[DEPTH] + at,
                              self.grid._precision + at, self.grid._signal + at, out)
@@ -104,7 +103,7 @@ cdef class Focus:
 
     cdef void take_in(self, Lesson* lesson, Part rows) noexcept nogil:
         cdef int at = rows.first * self.grid.stride, n = rows.stop * self.grid.stride - at
-        accumulate(n, self.grid.focus_sums + at, self.grid.scratch + at, self.keep, lesson.weight)
+        accumulate(n, self.grid.focus_sums + at, lesson.residual + at, self.keep, lesson.weight)
 
     cdef void compare(self, float* detail) noexcept nogil:
         """Slow drift passes into the baseline. Measure it there, apart from bleaching."""

@@ -1,7 +1,6 @@
 # The state of every bin, and the passes over it. A missing bin has a signal of NaN and a residual of 0.
 
 cdef enum:
-    N_LINES = 2
     SWING_ROWS = 3  # that share one reading of the swing, which is smooth and only a tolerance
 
 
@@ -48,7 +47,7 @@ cdef class ActivityGrid:
         self.signal, self.smooth, self.baseline, self.precision = images[:4]
         age, lit_for, scratch, sums, *patterns = images[4:]
         self.signal[:, self.width:], self.baseline[:], self.precision[:] = np.nan, np.nan, 1
-        lines = planes(MOST_PARTS, (N_LINES, self.stride))
+        lines = planes(MOST_PARTS, (self.stride,))
         runs = np.zeros((self.height, 2), np.float32)
         self.memory = [images, lines, runs]
         self._signal, self._baseline = start_of(self.signal), start_of(self.baseline)
@@ -70,7 +69,7 @@ cdef class ActivityGrid:
         self.take_step(&residual[0, 0], NULL)
 
     cdef View view(self, int patience) noexcept nogil:
-        return View(self._signal, self._precision, self.whole, patience)
+        return View(self._signal, self._precision, self.whole, &self.background.field.stirred[0], patience)
 
     cdef inline void share(self, Task task, Visit* visit) noexcept nogil:
         self.crew.share(task, <void*>self, visit, self.height)
@@ -127,8 +126,9 @@ cdef class ActivityGrid:
             self.background.field.show_swing(rows)
         for y in range(rows.first, rows.stop):
             at = y * n
-            self.background.take_step(rows, y, self.unit, self._precision + at, visit.residual + at,
-                                      self._signal + at)
+            if self.background.field.stirred[y]:
+                self.background.take_step(rows, y, self.unit, self._precision + at, visit.residual + at,
+                                          self._signal + at)
             if visit.change:
                 if (y - rows.first) % SWING_ROWS == 0:
                     write_line(n, self.background.field.read_swing(rows, min(y + 1, rows.stop - 1)), line)
@@ -218,11 +218,12 @@ cdef class ActivityGrid:
                        self.level.read(rows, y), self.scratch + at, visit.image + at)
 
     cdef void pull_level_rows(self, Visit* visit, Part rows) noexcept nogil:
-        cdef float* line = self.lines[rows.index]
+        cdef float* line
         cdef int y, n = self.stride
+        self.level.open(rows)
         for y in range(rows.first, rows.stop):
+            line = self.level.inputs(rows, y)
             pull_row(n, 1, OUTLIER * visit.spread, visit.image + y * n, self.scratch + y * n, line, line + n)
-            self.level.add(rows, y, line)
         self.level.collect(rows)
 
     cdef void level_rows(self, Visit* visit, Part rows) noexcept nogil:

@@ -10,6 +10,7 @@ cdef float OVERLAP = 0.18  # share of a spline that lies under each neighbour; t
 
 cdef enum:
     SOLVER_STEPS = 6
+    SWAY = 2  # rows of knots on either side that a step can unsettle
 
 cdef enum:  # planes, each with a border of zeros
     VALUE, LAST, RECENT  # the knots: now, before this frame, and on average
@@ -46,12 +47,15 @@ cdef class Membrane:
     cdef int n_down, n_across, stride, n
     cdef list memory
     cdef float* planes[N_PLANES]
+    cdef float[::1] moves  # for each row of knots: the largest size of its last step
+    cdef unsigned char[::1] is_free  # the same: whether it takes part in the next
 
     def __init__(self, int n_down, int n_across):
         self.n_down, self.n_across, self.stride = n_down, n_across, padded(n_across + 1)
         self.n = n_down * self.stride
         self.memory = planes(N_PLANES, (n_down + 2, self.stride))
         self.memory[INSIDE][1:n_down + 1, :n_across] = 1
+        self.moves, self.is_free = np.zeros(n_down, np.float32), np.ones(n_down, np.uint8)
         for plane in range(N_PLANES):
             self.planes[plane] = start_of(self.memory[plane]) + self.stride
 
@@ -67,6 +71,14 @@ cdef class Membrane:
 
     cdef void undo(self) noexcept nogil:
         memcpy(self.planes[VALUE], self.planes[LAST], self.n * sizeof(float))
+
+    cdef void hold_settled(self, float least) noexcept nogil:
+        """Leave free only the rows of knots near which the last step reached this size."""
+        cdef int i, k
+        for i in range(self.n_down):
+            self.is_free[i] = False
+            for k in range(max(i - SWAY, 0), min(i + SWAY + 1, self.n_down)):
+                self.is_free[i] |= self.moves[k] >= least
 
     cdef void find_swing(self) noexcept nogil:
         """Fill SPARE with how far each knot is from zero and from its average."""
@@ -84,12 +96,13 @@ cdef class Membrane:
         """Given WEIGHT and PULL, find the STEP, times `reach`, and take it. Return its largest size."""
         cdef float* weight = self.planes[WEIGHT]
         cdef float* step = self.planes[STEP]
-        cdef float moved = 0, mass = row_sum(self.n, weight)
+        cdef float mass = row_sum(self.n, weight)
         cdef int i
         self.clear(STEP)
         if not mass > 0:
             return 0
-        self.tighten(row_dot(self.n, weight, weight) / mass)
+        cdef float typical = row_dot(self.n, weight, weight) / mass
+        self.tighten(typical)
         add_tension(self.n, self.stride, self.planes[PULL], self.planes[CHANGE], self.planes[RIGHT],
                     self.planes[DOWN], -1)
         self.conjugate_gradients()
@@ -97,10 +110,19 @@ cdef class Membrane:
             step[i] *= reach
         add_row(self.n, self.planes[CHANGE], step, 1)
         add_row(self.n, self.planes[VALUE], step, 1)
-        self.overlap(step, self.planes[IMAGE])
+        return self.measure_step(typical)
+
+    cdef float measure_step(self, float typical) noexcept nogil:
+        cdef float* patches = self.planes[IMAGE]
+        cdef float largest = 0
+        cdef int i
+        self.overlap(self.planes[STEP], patches)
         for i in range(self.n):
-            moved = larger(self.planes[IMAGE][i] * self.planes[IMAGE][i] * weight[i], moved)
-        return sqrtf(moved * mass / row_dot(self.n, weight, weight))
+            patches[i] = patches[i] * patches[i] * self.planes[WEIGHT][i]
+        for i in range(self.n_down):
+            self.moves[i] = sqrtf(highest(self.stride, self.row(IMAGE, i)) / typical)
+            largest = larger(self.moves[i], largest)
+        return largest
 
     cdef void tighten(self, float typical) noexcept nogil:
         """Set the tension between neighbours, from the slopes of the change that the data ask for."""
@@ -130,6 +152,9 @@ cdef class Membrane:
             self.planes[SCALE][i] = inside[i] / (
                 HALF * weight[i] + least + (right[i] + right[i - 1]) + (down[i] + down[i - s])
             )
+        for i in range(self.n_down):
+            if not self.is_free[i]:
+                memset(self.row(SCALE, i), 0, s * sizeof(float))
 
     cdef void overlap(self, float* values, float* out) noexcept nogil:
         mix_neighbours(self.n, self.planes[SPARE], values, 1)

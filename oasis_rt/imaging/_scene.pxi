@@ -107,6 +107,7 @@ cdef class Scene:
         """Sources and background in turn, until neither has more to take from the other."""
         cdef float* residual = sources.residual
         cdef int step
+        cdef float least
         cdef bint is_last
         sources.begin(self.grid.view(min(1 + self.age // FIRST_FRAMES, <int>CALIBRATION_FRAMES)))
         if spread_of(residual, self.grid.height, self.grid.stride, self.grid.lines[0]) > LEAP:
@@ -114,12 +115,12 @@ cdef class Scene:
             self.grid.take_step(residual, NULL)
         sources.catch_up()
         for step in range(MOST_STEPS):
-            is_last = self.solve_background(residual, OVER_RELAXATION if step else 1) < (
-                LAST_STEP if step else FIRST_STEP
-            ) or step == MOST_STEPS - 1
-            self.take_step(sources, is_last)
+            least = LAST_STEP if step else FIRST_STEP
+            is_last = self.solve_background(residual, OVER_RELAXATION if step else 1) < least
+            self.take_step(sources, is_last or step == MOST_STEPS - 1)
             if is_last:
                 break
+            self.grid.background.hold_settled(least)
         self.follow_gain(sources)
 
     cdef float solve_background(self, float* residual, float reach) noexcept nogil:
