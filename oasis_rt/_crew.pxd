@@ -14,9 +14,7 @@ cdef class Crew:
     cdef readonly int n_parts
     cdef Desk* desk
     cdef bint is_reversed  # working alone, it begins with the half that is still in the cache
-    cdef readonly bint is_wanted
-    cdef bint is_on_call
-    cdef double relieved_at  # seconds
+    cdef double arrears
     cdef long long n_passes, rest, rests_until
 
     cdef inline int middle(self, int count) noexcept nogil:

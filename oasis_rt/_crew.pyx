@@ -24,13 +24,12 @@ cdef extern from "_crew.h":
     void keep_apart(long thread, int* avoided) noexcept nogil
 
 cdef int FEWEST_BINS = 20_000  # a smaller image stays in one core's cache, and a pass is over too soon
-cdef int MANY_BINS = 250_000  # one core may not keep up with these
 cdef double ALERT_S = 100e-6  # for which either thread watches for the other, before it sleeps
 cdef double STALL_S = 1e-3  # a wait this much longer than a half shows that the helper has lost its core
-cdef double PAUSE_S = 2e-3
+cdef double MOST_ARREARS = 5, AMENDS = 0.5  # halves that it came too late for, less this for each other
 # In passes, of which a frame has about 25.
-cdef long long FIRST_REST = 250, LONGEST_REST = 50_000  # for which the caller then works alone
-cdef long long SOON = 5000  # after a rest, within which another stall lengthens the next
+cdef long long FIRST_REST = 250, LONGEST_REST = 16_000  # for which the caller then works alone
+cdef long long SOON = 2500  # after a rest, within which another failure lengthens the next
 
 cdef enum:  # the second half
     NONE, OFFERED, TAKEN, AWAITED, DONE, DISMISSED
@@ -49,18 +48,12 @@ cdef struct Desk:
 
 
 cdef class Crew:
-    """One thread at a time may `share`, unless there is only one part.
-
-    If `threads` is None, the helper serves only from `rouse` to `relieve`, and only after a pause: then
-    frames are live, and something waits for their results. With MANY_BINS it always serves.
-    """
+    """One thread at a time may `share`, unless there is only one part."""
 
     def __init__(self, long long n_bins=0, threads=1):
-        self.is_on_call = threads is None and n_bins < MANY_BINS
-        self.is_wanted = not self.is_on_call
         self.n_parts = MOST_PARTS if n_bins >= FEWEST_BINS else 1
         n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if min(self.n_parts, threads or MOST_PARTS, n_cores) > 1:
+        if min(self.n_parts, threads, n_cores) > 1:
             self.desk = hire()
 
     def __dealloc__(self):
@@ -73,8 +66,6 @@ cdef class Crew:
 
     def rouse(self):
         """Work is about to come, and the helper takes some tens of microseconds to wake."""
-        if self.is_on_call:
-            self.is_wanted = seconds() > self.relieved_at + PAUSE_S
         if self.is_helped():
             wake(self.desk)
 
@@ -82,14 +73,9 @@ cdef class Crew:
         """No work will come for a while, so the helper need not watch for it."""
         if self.desk:
             exchange(&self.desk.is_relieved, True)
-            self.is_wanted, self.relieved_at = not self.is_on_call, seconds()
-
-    def relieve_if_on_call(self):
-        if self.is_on_call:
-            self.relieve()
 
     cdef bint is_helped(self) noexcept nogil:
-        return self.desk and self.is_wanted and self.n_passes >= self.rests_until
+        return self.desk and self.n_passes >= self.rests_until
 
     cdef void share(self, Task task, void* owner, void* details, int count) noexcept nogil:
         """Do the task for every part of `range(count)`."""
@@ -99,7 +85,7 @@ cdef class Crew:
         if self.n_parts == 1:
             task(owner, details, first)
             return
-        self.n_passes += self.is_wanted
+        self.n_passes += 1
         if not self.is_helped():
             self.is_reversed = not self.is_reversed
             task(owner, details, second if self.is_reversed else first)
@@ -112,17 +98,21 @@ cdef class Crew:
         task(owner, details, first)
         if replace(&desk.state, OFFERED, NONE):
             task(owner, details, second)
+            self.arrears += 1
+            if self.arrears > MOST_ARREARS:
+                self.bench()
             return
+        self.arrears = max(self.arrears - AMENDS, 0)
         halfway = seconds()
         await_half(desk, halfway + ALERT_S)
         if seconds() - halfway > halfway - start + STALL_S:
             self.bench()
 
     cdef void bench(self) noexcept nogil:
-        """On a busy machine the helper only delays frames. Each failure soon after a rest lengthens it."""
+        """A helper without a core of its own takes the caller's, if only on a virtual machine's host."""
         cdef bint is_soon = self.rest and self.n_passes < self.rests_until + SOON
         self.rest = min(4 * self.rest, LONGEST_REST) if is_soon else FIRST_REST
-        self.rests_until = self.n_passes + self.rest
+        self.rests_until, self.arrears = self.n_passes + self.rest, 0
 
 
 cdef Desk* hire() except NULL:

@@ -25,7 +25,7 @@ class Settings:
     motion_correction: bool
     keep_dendrites: bool
     false_triggers_per_minute: float
-    threads: int | None
+    threads: int
 
 
 class Stages:
@@ -84,7 +84,6 @@ class Stages:
 
     def learn(self, frame: int) -> None:
         """Everything that can wait until the trigger has left."""
-        self.crew.relieve_if_on_call()
         self.registration.learn()
         self.activity.learn(self.registration.image, self.sources)
         self.sources.learn(frame)

@@ -46,8 +46,7 @@ class Pipeline:
         polarity: "negative" if cells get darker when they are active.
         dark_level: What a pixel reads without light, for dF/F. By default it is found from the noise.
         pixel_size: In micrometres, or a pair for rows and columns. It serves only for scale bars.
-        threads: 1, or 2 to share all work on a large frame with a second core. By default that core only
-            brings a live frame's result sooner. No result depends on it.
+        threads: With 2, a second core shares the work on a large frame. No result depends on it.
 
     Call `prepare`, `process` and `skip` from one thread at a time. Any may read `cells` and `mean_image`.
     """
@@ -70,7 +69,7 @@ class Pipeline:
         polarity: Polarity = "positive",
         dark_level: float | None = None,
         pixel_size: float | tuple[float, float] | None = None,
-        threads: int | None = None,
+        threads: int = 2,
     ) -> None:
         self._optics = checked_optics(cell_diameter, polarity, dark_level, pixel_size)
         self._settings = Settings(
@@ -82,7 +81,7 @@ class Pipeline:
             false_triggers_per_minute=_checks.positive(
                 "false_triggers_per_minute", false_triggers_per_minute
             ),
-            threads=None if threads is None else _checks.whole("threads", threads, minimum=1),
+            threads=_checks.whole("threads", threads, minimum=1),
         )
         if cells is None and not discover:
             raise ValueError("discover=False needs cells to start from: there would be none to follow")

@@ -115,7 +115,7 @@ loop_options = _together(
         "--threads",
         type=click.IntRange(min=1),
         metavar="N",
-        help="2 shares all work with a second core.  [default: it helps only with live frames]",
+        help="1 leaves the second core to other work.  [default: 2]",
     ),
     click.option("--parallel", is_flag=True, help="Give each plane of a volume a thread of its own."),
     click.option(

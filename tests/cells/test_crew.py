@@ -56,19 +56,6 @@ def test_it_makes_no_difference_who_does_a_half(frames, in_halves, trigger):
     np.testing.assert_array_equal(numbers(replay(frames, trigger=trigger)[0]), numbers(alone))
 
 
-def test_by_default_the_helper_serves_live_frames_and_only_until_their_result(frames, in_halves):
-    pipeline, wanted = rt.Pipeline(frame_rate=30, cell_diameter=10), []
-
-    def live(frame):
-        time.sleep(0.005)
-        return pipeline.process(frame, on_result=lambda _: wanted.append(pipeline._stages.crew.is_wanted))
-
-    found = numbers(map(live, frames[:150]))
-    np.testing.assert_array_equal(found, numbers(replay(frames[:150], threads=1)[0]))
-    crew = pipeline._stages.crew
-    assert all(wanted[1:]) and not (crew.has_helper and crew.is_wanted)
-
-
 def test_nor_does_a_busy_machine(frames, in_halves):
     found = []
     rivals = [threading.Thread(target=lambda: found.append(numbers(replay(frames)[0]))) for _ in range(3)]

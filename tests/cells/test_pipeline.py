@@ -24,7 +24,7 @@ def everything(run):
 
 
 def test_threads_do_not_change_the_results(movie):
-    np.testing.assert_array_equal(everything(Run(movie)), everything(Run(movie, threads=2)))
+    np.testing.assert_array_equal(everything(Run(movie, threads=1)), everything(Run(movie)))
 
 
 @pytest.mark.parametrize(("limit", "excluded"), [("plain", "_avx"), ("avx2", "_avx512")])
