@@ -43,7 +43,7 @@ cdef class Demixer:
     cdef readonly int n_solved  # patches in the last image
     cdef float[::1] _amplitudes, _recent, _traces, slopes, taps
     cdef float[:, ::1] lines  # scratch for each part
-    cdef float[::1] found  # what a pass has found for each footprint, in their order from the top down
+    cdef float[::1] found  # what a pass gives or takes for each footprint, in their order from the top down
     cdef float[::1] painted  # the amplitudes that `residual` has lost
     cdef float* _residual
     cdef unsigned char* stirred  # as in the last view
@@ -63,7 +63,7 @@ cdef class Demixer:
         taps = gaussian_taps(blob_width)
         self.footprints, self.max_patches, self.crew = footprints, max_patches, crew or Crew()
         self.taps, self.cells_dim = taps, cells_dim
-        self.lines, = planes(1, (MOST_PARTS, line_room(width) + 2 * LANES))
+        self.lines, = planes(1, (MOST_PARTS, line_room(width)))
         self.amplitudes, self.traces, self._recent, self.slopes, self.painted, self.found = planes(6, (n,))
         self._amplitudes, self._traces, self.unsettled = self.amplitudes, self.traces, np.zeros(n, np.intc)
         self.suspects_memory = np.zeros(n * sizeof(Suspect), np.uint8)
@@ -150,26 +150,17 @@ cdef class Demixer:
         self.crew.share(task, <void*>self, NULL, count)
 
     cdef void find_slopes(self) noexcept nogil:
+        """Where the background has not stepped, `update` has kept them right."""
+        cdef Rank* order = self.footprints.order
         cdef int k
+        for k in range(self.footprints.n_used):
+            self.found[k] = self.slopes[order[k].slot]
         self.share(<Task>Demixer.project_rows, self.footprints.height)
         for k in range(self.footprints.n_used):
-            self.slopes[self.footprints.order[k].slot] = self.found[k]
+            self.slopes[order[k].slot] = self.found[k]
 
     cdef void project_rows(self, void* _, Part rows) noexcept nogil:
-        cdef Run own = self.footprints.starting_in(rows)
-        cdef int k, slot, width = self.footprints.width
-        for k in range(own.first, own.stop):
-            slot = self.footprints.order[k].slot
-            if self.is_stirred(self.footprints.order[k]):
-                self.footprints.prefetch(self.footprints.ahead(k), self._residual)
-                self.found[k] = project(&self.scene.footprints[slot], self._residual, width)
-            else:
-                self.found[k] = self.slopes[slot]
-
-    cdef inline bint is_stirred(self, Rank rank) noexcept nogil:
-        return not self.stirred or self.stirred[rank.top] or memchr(
-            self.stirred + rank.top, True, self.scene.footprints[rank.slot].box.height
-        )
+        self.footprints.project_rows(rows, self.stirred, self._residual, &self.found[0])
 
     cdef int sweep(self, float tolerance) noexcept nogil:
         """Update every footprint in view. List those that moved in `unsettled`, and count them."""
@@ -198,35 +189,16 @@ cdef class Demixer:
 
     cdef void repaint(self) noexcept nogil:
         """Bring `residual` up to the amplitudes."""
-        cdef int k, middle = self.crew.middle(self.footprints.height)
-        cdef Run near = self.footprints.starting_in(Part(0, middle - self.footprints.tallest, middle))
         cdef Rank* order = self.footprints.order
+        cdef int k
+        for k in range(self.footprints.n_used):
+            self.found[k] = self.painted[order[k].slot] - self._amplitudes[order[k].slot]
         self.share(<Task>Demixer.paint_rows, self.footprints.height)
-        for k in range(near.first, near.stop):
-            if self.is_repainted(order[k].slot) and self.reaches(order[k], middle):
-                self.paint_change(order[k].slot)
+        self.footprints.paint_across(self.crew.middle(self.footprints.height), &self.found[0], self._residual)
         memcpy(&self.painted[0], &self._amplitudes[0], self.scene.n_slots * sizeof(float))
 
     cdef void paint_rows(self, void* _, Part rows) noexcept nogil:
-        """All but those that reach into the next part."""
-        cdef Run own = self.footprints.starting_in(rows)
-        cdef Rank* order = self.footprints.order
-        cdef int k
-        for k in range(own.first, own.stop):
-            if self.is_repainted(self.footprints.ahead(k).slot):
-                self.footprints.prefetch(self.footprints.ahead(k), self._residual)
-            if self.is_repainted(order[k].slot) and not self.reaches(order[k], rows.stop):
-                self.paint_change(order[k].slot)
-
-    cdef inline bint reaches(self, Rank rank, int row) noexcept nogil:
-        return rank.top + self.scene.footprints[rank.slot].box.height > row
-
-    cdef inline bint is_repainted(self, int slot) noexcept nogil:
-        return self._amplitudes[slot] != self.painted[slot]
-
-    cdef inline void paint_change(self, int slot) noexcept nogil:
-        paint(&self.scene.footprints[slot], self._residual, self.footprints.width,
-              self.painted[slot] - self._amplitudes[slot])
+        self.footprints.paint_rows(rows, &self.found[0], self._residual)
 
     cdef void score_blobs(self) noexcept nogil:
         self.share(<Task>Demixer.score_rows, self.scene.blobs.n_down)
@@ -321,7 +293,6 @@ cdef class Demixer:
         cdef int k, slot
         for k in range(own.first, own.stop):
             slot, self.found[k] = self.footprints.order[k].slot, 0
-            prefetch(&self.scene.footprints[self.footprints.ahead(k).slot].support)
             if self._amplitudes[slot] > self.least_suspect:
                 self.found[k] = highest_score(
                     blobs, blobs_near(blobs, self.scene.footprints[slot].support, SPACING)

@@ -44,7 +44,7 @@ cdef class Footprints:
         self.capacity, self.is_cell, self.lights = capacity, np.zeros(capacity, bool), [None] * capacity
         self.memory = planes(3, (capacity, SHELF)) + planes(1, (capacity, sizeof(Place)), np.uint8)
         for size in sizeof(Rank), sizeof(Footprint):
-            self.memory += planes(1, (capacity, size), np.uint8)
+            self.memory += planes(1, (capacity + AHEAD, size), np.uint8)
         self.whitened_shelves, self.weight_shelves = start_of(self.memory[0]), start_of(self.memory[1])
         self.link_shelves, self._places = <Link*>data_of(self.memory[2]), <Place*>data_of(self.memory[3])
         self.order, self.slots = <Rank*>data_of(self.memory[4]), <Footprint*>data_of(self.memory[5])
@@ -103,9 +103,6 @@ cdef class Footprints:
                 high = middle
         return low
 
-    cdef inline Rank ahead(self, int k) noexcept nogil:
-        return self.order[min(k + AHEAD, self.n_used - 1)]
-
     cdef inline void prefetch(self, Rank rank, float* image) noexcept nogil:
         """Neither the footprints nor their columns come in the order in which they lie in memory."""
         cdef int y
@@ -115,6 +112,38 @@ cdef class Footprints:
             for y in range(rank.top, rank.top + min(<int>LANES, self.height)):
                 prefetch(image + y * self.width + rank.left)
                 prefetch(image + y * self.width + rank.left + LANES - 1)
+
+    cdef void project_rows(self, Part rows, unsigned char* stirred, float* image, float* out) noexcept nogil:
+        """Those that start in these rows, and reach one that is `stirred`. `out` is in their order."""
+        cdef Run own = self.starting_in(rows)
+        cdef Footprint* f
+        cdef int k
+        for k in range(own.first, own.stop):
+            f = &self.slots[self.order[k].slot]
+            if not stirred or stirred[f.box.top] or memchr(stirred + f.box.top, True, f.box.height):
+                self.prefetch(self.order[k + AHEAD], image)
+                out[k] = project(f, image, self.width)
+
+    cdef void paint_rows(self, Part rows, float* amounts, float* image) noexcept nogil:
+        """Those that start in these rows and end in them. `amounts` is in their order."""
+        cdef Run own = self.starting_in(rows)
+        cdef Footprint* f
+        cdef int k
+        for k in range(own.first, own.stop):
+            if amounts[k]:
+                f = &self.slots[self.order[k].slot]
+                self.prefetch(self.order[k + AHEAD], image)
+                if f.box.top + f.box.height <= rows.stop:
+                    paint(f, image, self.width, amounts[k])
+
+    cdef void paint_across(self, int row, float* amounts, float* image) noexcept nogil:
+        """Those that parts which meet at this row have left."""
+        cdef Footprint* f
+        cdef int k
+        for k in range(self.count_above(row - self.tallest), self.count_above(row)):
+            f = &self.slots[self.order[k].slot]
+            if amounts[k] and f.box.top + f.box.height > row:
+                paint(f, image, self.width, amounts[k])
 
     cdef inline Run starting_in(self, Part rows) noexcept nogil:
         return Run(self.count_above(rows.first), self.count_above(rows.stop))
@@ -179,7 +208,7 @@ cdef class Footprints:
         cdef bint whole
         cdef int k
         for k in range(own.first, own.stop):
-            prefetch(&self.slots[self.ahead(k).slot].support)
+            prefetch(&self.slots[self.order[k + AHEAD].slot].support)
             f = &self.slots[self.order[k].slot]
             whole = contains(core, f.support) or is_whole(f, view.whole)
             if not (whole and f.is_current):

@@ -9,7 +9,7 @@ cdef double FIRST_ERROR = 0.1  # of a footprint that is cut from one look, howev
 cdef double FORGET_S = 60  # a candidate that stays dark this long is dropped
 cdef double CELL_AREAS_PER_JOB_PER_S = 20  # the budget: one job a second for this much of the field ...
 cdef double LEAST_JOBS_PER_S = 90  # ... and at least this many
-cdef double LOOK_COST = 0.1  # of a look itself, over that of all the jobs until the next
+cdef double LOOK_COST = 0.3  # of a look itself, over that of all the jobs until the next
 
 
 cdef class Discovery(Reviewer):

@@ -30,7 +30,7 @@ cdef class SpotFinder:
     def __init__(self, shape, double cell_diameter, int rest):
         """`shape` is that of the blobs' scores. A spot is offered again only after `rest` images."""
         self.taps = gaussian_taps(SPOT_WIDTH * cell_diameter / SPACING)
-        self.lines, = planes(1, (MOST_PARTS, line_room(shape[1]) + 2 * LANES))
+        self.lines, = planes(1, (MOST_PARTS, line_room(shape[1])))
         self.reach, self.rest = max(1, round(cell_diameter / 3 / SPACING)), rest
         self.heights, self.variances = planes(2, shape)
         self.resting_until, self.above = np.zeros(shape, np.longlong), np.zeros(shape[0], np.intc)

@@ -41,31 +41,24 @@ cdef void write_line(int n, Line line, Row out) noexcept nogil:
 
 cdef enum:
     RING = 4  # rows of knots; a row of bins lies under three, and so few stay in the first cache
-    BATCH = 3  # rows of bins that are added to the knots at once, since to store a sum takes longest
+    BATCH = 3  # rows of bins that are summed before they reach the knots, as a spline changes little over them
 
 
 cdef struct Batch:  # rows of bins under the same knots
     float* rows[BATCH]
-    float shares[3][BATCH]  # by the row of knots; 0 beyond `count`
+    Place place  # with the sums of their shares
     int count
-    int first  # row of knots
-    char apart[64]
+    char apart[64]  # from the other part's
 
 
-cdef inline float with_batch(float value, Batch* batch, int k, int x) noexcept nogil:
-    cdef int j
-    for j in range(BATCH):
-        value += batch.shares[k][j] * batch.rows[j][x]
-    return value
-
-
-cdef void share_batch(int n, Batch batch, Row first, Row second, Row third) noexcept nogil:
+cdef void share_rows(int n, Row a, Row b, Row c, Place place, Row first, Row second, Row third) noexcept nogil:
     cdef int x
+    cdef float value
     for x in range(n):
-        first[x], second[x], third[x] = (
-            with_batch(first[x], &batch, 0, x), with_batch(second[x], &batch, 1, x),
-            with_batch(third[x], &batch, 2, x),
-        )
+        value = a[x] + b[x] + c[x]
+        first[x] += place.shares[0] * value
+        second[x] += place.shares[1] * value
+        third[x] += place.shares[2] * value
 
 
 cdef struct Ring:  # the rows of knots that a pass has reached, each as wide as the grid
@@ -88,6 +81,7 @@ cdef class Field:
     cdef list memory
     cdef float* shares  # for each span, three rows of `reach`: its columns' shares in its knots, then zeros
     cdef float* splines  # for each knot, a row of `extent`: its share in the columns from its first span on
+    cdef float* nothing  # zeros, to fill a batch
     # Each part of the rows has its own of these.
     cdef Batch batches[MOST_PARTS]
     cdef Ring sums[MOST_PARTS]  # for each row of knots: a row of weights, then one of weighted residuals
@@ -118,9 +112,9 @@ cdef class Field:
         self.gap = doubly_padded(self.stride + self.extent)
         rooms = planes(3 * MOST_PARTS, (2 * RING, self.gap))
         collected = planes(MOST_PARTS, (2, self.knots.n))
-        inputs = planes(MOST_PARTS * BATCH, (2, self.stride))
+        nothing, *inputs = planes(1 + MOST_PARTS * BATCH, (2, self.stride))
         self.memory = [shares, splines, rooms, collected, inputs]
-        self.shares, self.splines = start_of(shares), start_of(splines)
+        self.shares, self.splines, self.nothing = start_of(shares), start_of(splines), start_of(nothing)
         for k in range(MOST_PARTS):
             self.sums[k].rows, self.collected[k] = start_of(rooms[3 * k]), start_of(collected[k])
             self.wide[k].rows, self.swing[k].rows = start_of(rooms[3 * k + 1]), start_of(rooms[3 * k + 2])
@@ -153,22 +147,26 @@ cdef class Field:
         cdef Place* place = self.place(y)
         cdef Batch* batch = &self.batches[rows.index]
         cdef int k
-        if batch.count == BATCH or batch.first != place.first:
+        if batch.count == BATCH or batch.place.first != place.first:
             self.add_batch(rows)
         for k in range(3):
-            batch.shares[k][batch.count] = place.shares[k]
-        batch.first, batch.count = place.first, batch.count + 1
+            batch.place.shares[k] += place.shares[k]
+        batch.place.first, batch.count = place.first, batch.count + 1
         return batch.rows[batch.count - 1]
 
     cdef void add_batch(self, Part rows) noexcept nogil:
         cdef Batch* batch = &self.batches[rows.index]
         cdef Ring* sums = &self.sums[rows.index]
-        if batch.count:
-            self.narrow_until(rows, batch.first)
-            share_batch(2 * self.stride, batch[0], self.in_ring(sums, batch.first),
-                        self.in_ring(sums, batch.first + 1), self.in_ring(sums, batch.first + 2))
-            memset(batch.shares, 0, sizeof(batch.shares))
-            batch.count = 0
+        cdef int k, first = batch.place.first
+        if not batch.count:
+            return
+        for k in range(3):
+            batch.place.shares[k] /= batch.count
+        self.narrow_until(rows, first)
+        share_rows(2 * self.stride, batch.rows[0], batch.rows[1] if batch.count > 1 else self.nothing,
+                   batch.rows[2] if batch.count > 2 else self.nothing, batch.place, self.in_ring(sums, first),
+                   self.in_ring(sums, first + 1), self.in_ring(sums, first + 2))
+        batch.place.shares, batch.count = [0, 0, 0], 0
 
     cdef void collect(self, Part rows) noexcept nogil:
         self.add_batch(rows)
