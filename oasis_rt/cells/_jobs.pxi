@@ -81,7 +81,7 @@ cdef class Discovery(Reviewer):
         cdef Profile image = blank(self.box_around(row, column))
         cdef double clutter = self.looks.read_unexplained(image.values, image.box.top, image.box.left)
         cdef Profile profile = self.cutter.cut_out(image, 1, 1, EDGE, row, column)
-        cdef double amplitude = 0 if profile is None else vdot(profile.values, image.values)
+        cdef double amplitude = 0 if profile is None else inner(profile, image)
         if amplitude < least:
             return
         cdef double variance = clutter + (FIRST_ERROR * amplitude) ** 2

@@ -44,10 +44,6 @@ cdef inline float around(Profile profile, int y, int x) noexcept:
             + value_at(profile, y, x + 1))
 
 
-cdef double inner(Profile a, Profile b) except? -1:
-    return vdot(a.values, b.moved(a.box).values)
-
-
 cdef Profile remainder(Profile outer, Profile part):
     """The outer profile, less the multiple of the part that fits it best."""
     cdef Profile rest = outer.moved(outer.box)

@@ -1,6 +1,6 @@
 # A small image of one source, and its place on the grid.
 
-cdef object zeros = np.zeros, float32 = np.dtype(np.float32), vdot = np.vdot
+cdef object zeros = np.zeros, float32 = np.dtype(np.float32)
 
 
 cdef inline Box box_around(double row, double column, int height, int width, int rows, int columns) noexcept:
@@ -57,7 +57,7 @@ cdef class Profile:
 
     cpdef Profile normalised(self):
         cdef Profile result = blank(self.box)
-        cdef float norm = sqrt(vdot(self.values, self.values))
+        cdef float norm = sqrt(inner(self, self))
         cdef int i
         for i in range(self.size()):
             result.bins[i] = self.bins[i] / norm
@@ -120,6 +120,19 @@ cdef class Profile:
 
 cdef Profile blank(Box box):
     return (<Profile>Profile.__new__(Profile)).hold(zeros((box.height, box.width), float32), box)
+
+
+cdef double inner(Profile a, Profile b) noexcept:
+    """Not NumPy's: its last bits depend on the processor, and discovery magnifies them into other cells."""
+    cdef Box shared = intersection(a.box, b.box)
+    cdef double product = 0, in_row
+    cdef int y, x
+    for y in range(shared.top, shared.top + shared.height):
+        in_row = 0
+        for x in range(shared.left, shared.left + shared.width):
+            in_row += a.at(y, x)[0] * b.at(y, x)[0]
+        product += in_row
+    return product
 
 
 cdef struct Between:  # where a pixel's centre lies among the bins'
