@@ -8,6 +8,7 @@ cdef double CANDIDATE_EVIDENCE = 1000  # the same without an id, so that a bad s
 cdef double ALIKE = 0.5  # cosine above which two footprints cannot be told apart reliably
 cdef double SAME = 0.7  # the same, if one is not shaped like a cell: it may be a dendrite across the other
 cdef double DOUBLED = 0.6  # cosine above which two cells are one; half as much if they are LOCKED
+cdef double CONCENTRIC = 0.33  # of the larger diameter: two cell bodies cannot have their centres nearer
 cdef double LEAST_KEPT = 0.7  # of a given cell's diameter
 cdef double BACKGROUND_SIZE = 1.5  # cell diameters
 cdef double SPLIT_LOOKS = 2  # for which a candidate must have lasted before it splits a cell
@@ -23,10 +24,6 @@ cdef double LOCKED = 0.92  # the same for two whole cells, which bursts alone ca
 cdef double BRIGHTEST_FOLLOWER = 1.5  # over the source that it follows; beyond this it is the other way round
 cdef double SEEN = 0.3  # share of its brightness with which a part must have shown in the light of the whole
 cdef double UNEVEN = 3  # the parts of one cell differ in brightness by less than this factor
-
-
-cdef inline bint is_double(Overlap relation, double synchrony) noexcept:
-    return relation.cosine > (DOUBLED / 2 if synchrony > LOCKED else DOUBLED)
 
 
 cdef class Reviewer:
@@ -60,7 +57,7 @@ cdef class Reviewer:
                 return
             if synchrony > IN_STEP and self.evidence[other.slot] > 2 * self.evidence[source.slot]:
                 follows |= self.ratio(source, other) < BRIGHTEST_FOLLOWER
-            follows |= other.is_cell() and is_double(relation, synchrony)
+            follows |= other.is_cell() and self.is_double(source, other, relation, synchrony)
         self.judge(source, follows)
 
     cdef remove(self, Source source, Source into):
@@ -78,6 +75,15 @@ cdef class Reviewer:
 
     cdef double ratio(self, Source first, Source second) except? -1:
         return self.ledger.ratio(first.slot, second.slot)
+
+    cdef bint is_double(self, Source first, Source second, Overlap relation, double synchrony) noexcept:
+        cdef double most = DOUBLED / 2 if synchrony > LOCKED else DOUBLED
+        return relation.cosine > most or self.share_centre(first.shape, second.shape)
+
+    cdef bint share_centre(self, Shape first, Shape second) noexcept:
+        """As do a cell's core and its rim, which part where the core saturates or the focus moves."""
+        cdef double diameter = max(first.size, second.size) * self.cutter.cell_diameter
+        return hypot(first.row - second.row, first.column - second.column) < CONCENTRIC * diameter
 
     cdef Profile cut(self, Source source, double edge):
         cdef double evidence = self.evidence[source.slot]
@@ -150,7 +156,7 @@ cdef class Reviewer:
             return True
         cdef bint both_candidates = not (first.is_cell() or second.is_cell())
         cdef bint contained = most >= MOSTLY or (both_candidates and relation.shared >= MOSTLY)
-        cdef bint doubled = both_cells and is_double(relation, synchrony)
+        cdef bint doubled = both_cells and self.is_double(first, second, relation, synchrony)
         cdef bint crossing = contained and self.may_cross(first, second)
         if least >= MOSTLY or doubled or (contained and relation.cosine > (SAME if crossing else ALIKE)):
             self.merge(first, second)
@@ -183,7 +189,10 @@ cdef class Reviewer:
         cdef Profile profile = self.cutter.cut_out(rest, 1, self.evidence[outer.slot], EDGE,
                                                    rest.box.top + top // rest.box.width,
                                                    rest.box.left + top % rest.box.width)
-        if profile is None or self.likeness(profile) < ACCEPTED:
+        if profile is None:
+            return False
+        cdef Shape shape = self.cutter.measure(profile)
+        if self.cutter.likeness(shape) < ACCEPTED or self.share_centre(shape, part.shape):
             return False
         if inner(profile, rest) < ALIKE or overlap(profile, part.profile).cosine > ALIKE:
             return False
