@@ -11,6 +11,9 @@ cdef enum:
 
 cdef extern from *:
     """
+    #ifdef __AVX2__
+    #include <immintrin.h>
+    #endif
     /* Keeps a loop over the lanes whole until the vectoriser has seen it. */
     #if defined(__GNUC__) && !defined(__clang__)
     #define EACH(first, stop) _Pragma("GCC unroll 1") for (int j = first; j < stop; j++)
@@ -47,6 +50,26 @@ cdef extern from *:
         EACH_LANE sums[j] += weights[j] * (image[j] == image[j] ? image[j] : 0.0f);
         EACH_LANE seen[j] += weights[j] * (image[j] == image[j] ? 1.0f : 0.0f);
     }
+    static inline void part_lanes(const float* __restrict pairs, float* __restrict even,
+                                  float* __restrict odd) {
+    #ifdef __AVX2__  /* the compiler would permute whole vectors, which AMD's processors do slowly */
+        __m256 a = _mm256_loadu2_m128(pairs + 8, pairs), b = _mm256_loadu2_m128(pairs + 12, pairs + 4);
+        _mm256_storeu_ps(even, _mm256_shuffle_ps(a, b, 0x88));
+        _mm256_storeu_ps(odd, _mm256_shuffle_ps(a, b, 0xDD));
+    #else
+        EACH_LANE even[j] = pairs[2 * j], odd[j] = pairs[2 * j + 1];
+    #endif
+    }
+    static inline void sum_pairs(float* __restrict out, const float* __restrict pairs) {
+        float even[8], odd[8];
+        part_lanes(pairs, even, odd);
+        EACH_LANE out[j] = even[j] + odd[j];
+    }
+    static inline void sum_moved_pairs(float* __restrict out, const float* __restrict pairs, float by) {
+        float first[8], second[8], third[8];
+        part_lanes(pairs, first, second), part_lanes(pairs + 1, second, third);
+        EACH_LANE out[j] = (1 - by) * first[j] + by * third[j] + second[j];
+    }
     static inline float total(const float* lanes) {
     #if defined(__GNUC__)  /* the same sum, which the compiler does not find by itself */
         typedef float four __attribute__((vector_size(16), aligned(4), may_alias));
@@ -79,6 +102,9 @@ cdef extern from *:
     void two_dots(int n, float* shared, float* a, float* b, float* with_a, float* with_b) noexcept nogil
     void multiply(float* out, float* a, float* b) noexcept nogil
     void blend_two_sets(float* out, float* rows, int gap, float* scales) noexcept nogil
+    void part_lanes(float* pairs, float* even, float* odd) noexcept nogil
+    void sum_pairs(float* out, float* pairs) noexcept nogil
+    void sum_moved_pairs(float* out, float* pairs, float by) noexcept nogil
     void scale_where_seen(float* out, float* image, float scale) noexcept nogil
     void add_where_seen(float* sums, float* seen, float* weights, float* image) noexcept nogil
 

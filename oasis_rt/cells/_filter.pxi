@@ -44,8 +44,8 @@ cdef void filter_line(int radius, int n, float* taps, float* centre, Gaps gaps, 
 
 cdef void part_even_and_odd(int n, Row values, Row even, Row odd) noexcept nogil:
     cdef int i
-    for i in range(n):
-        even[i], odd[i] = values[2 * i], values[2 * i + 1]
+    for i in range(padded(n) // LANES):
+        part_lanes(values + 2 * i * LANES, even + i * LANES, odd + i * LANES)
 
 
 cdef inline int line_room(int width) noexcept nogil:

@@ -57,7 +57,8 @@ cdef void find_overlaps(BlobGrid* grid, Box blobs, Footprint* f, float* out) noe
                        min(f.support.top + f.support.height, i * SPACING + radius + 1)):
             add_values(stop - first, line + first - origin, whitened_at(f, y, first),
                        grid.taps[y - i * SPACING + radius])
-        filter_line(radius, padded(near.width * SPACING), grid.taps + radius, line + radius, Gaps(1, 2), blurred)
+        filter_line(radius, padded(near.width * SPACING), grid.taps + radius, line + radius, Gaps(1, 2),
+                    blurred)
         for j in range(near.width):
             out[(i - blobs.top) * MAX_SIDE + near.left - blobs.left + j] = blurred[j * SPACING]
 

@@ -41,7 +41,7 @@ cdef void write_line(int n, Line line, Row out) noexcept nogil:
 
 cdef enum:
     RING = 4  # rows of knots; a row of bins lies under three, and so few stay in the first cache
-    BATCH = 3  # rows of bins that are summed before they reach the knots, as a spline changes little over them
+    BATCH = 3  # rows of bins that reach the knots as one, since a spline changes little over them
 
 
 cdef struct Batch:  # rows of bins under the same knots
@@ -51,7 +51,8 @@ cdef struct Batch:  # rows of bins under the same knots
     char apart[64]  # from the other part's
 
 
-cdef void share_rows(int n, Row a, Row b, Row c, Place place, Row first, Row second, Row third) noexcept nogil:
+cdef void share_rows(int n, Row a, Row b, Row c, Place place, Row first, Row second,
+                     Row third) noexcept nogil:
     cdef int x
     cdef float value
     for x in range(n):
@@ -69,7 +70,7 @@ cdef struct Ring:  # the rows of knots that a pass has reached, each as wide as 
 
 
 cdef class Field:
-    """`open` a part, fill its rows' `inputs` and `collect` them; `solve`; `show` a plane, and `read` its rows.
+    """`open` a part, fill and `collect` its rows' `inputs`; `solve`; `show` a plane, and `read` its rows.
 
     A part's rows are taken from the top down. Those that are not `stirred` may be left out.
     """

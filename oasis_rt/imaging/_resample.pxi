@@ -66,12 +66,25 @@ cdef inline void sum_runs(Row line, Py_ssize_t binning, float fraction, Row out,
             out[i] = total
 
 
+cdef inline void sum_twos(Row line, float fraction, Row out, Py_ssize_t n) noexcept nogil:
+    """The last lanes may overlap those before."""
+    cdef Py_ssize_t i, last = n - LANES
+    if fraction == 0:
+        for i in range(0, last, 8):
+            sum_pairs(out + i, line + 2 * i)
+        sum_pairs(out + last, line + 2 * last)
+    else:
+        for i in range(0, last, 8):
+            sum_moved_pairs(out + i, line + 2 * i, fraction)
+        sum_moved_pairs(out + last, line + 2 * last, fraction)
+
+
 cdef void sum_columns(Row line, Py_ssize_t binning, float fraction, Row out, Py_ssize_t n) noexcept nogil:
     """out[i] = the sum of `binning` pixels from i * binning + fraction. Constant sizes get vector code."""
     if binning == 1:
         sum_runs(line, 1, fraction, out, n)
-    elif binning == 2:
-        sum_runs(line, 2, fraction, out, n)
+    elif binning == 2 and n >= LANES:
+        sum_twos(line, fraction, out, n)
     elif binning == 3:
         sum_runs(line, 3, fraction, out, n)
     elif binning == 4:
