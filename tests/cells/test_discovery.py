@@ -120,6 +120,15 @@ def test_two_parts_of_one_cell_are_merged():
     assert likeness(run.cells[0], rt.Cell.from_image(0, whole)) > 0.9
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("radius", [3.3, 3.8])
+def test_a_core_and_its_rim_are_one_cell(radius, seed):
+    cell, core = ellipse((32, 32), (5.5, 5.5)), ellipse((32, 32), (radius, radius))
+    for first, second in (4 * core, 4 * (cell - core)), (5 * cell, 5 * core), (5 * core, 5 * cell):
+        movie = flashing(700, (first, range(80, 700, 120)), (second, range(140, 700, 120)), seed=seed)
+        assert len(Run(movie).cells) == 1
+
+
 def test_a_spot_in_a_single_frame_is_no_cell():
     movie = flashing(200)
     movie[100] += 30 * ellipse((32, 32), (5, 5))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import oasis_rt as rt
 from oasis_rt.cells._seudo import Demixer, Footprints
 from oasis_rt.imaging._activity import ActivityGrid
 
@@ -53,3 +54,25 @@ def test_neither_cells_nor_background_take_the_light_of_the_other(seed, with_row
     np.testing.assert_allclose(expected, amplitudes, atol=1e-3)
     assert np.abs(dense_fit(image, cells) - amplitudes).max() > 10  # so the background matters
     np.testing.assert_allclose(joint_fit(image, cells), expected, atol=1.2)  # the noise of one amplitude
+
+
+@pytest.mark.parametrize("row", [10, 190, 390])
+def test_a_glow_on_a_few_rows_of_a_tall_frame_stays_out_of_all_traces(row):
+    """Only those rows take more than one step of the fit."""
+    rng = np.random.default_rng(row)
+    rows, columns = np.indices((400, 48))
+    cells = np.array([np.hypot(rows - y, columns - 24) < 5 for y in range(10, 400, 20)])
+    movie = rng.normal(100, 1, (120, *rows.shape))
+    movie[-1] += 3 * cells[::2].sum(0)
+
+    def last_traces():
+        labels = np.tensordot(1 + np.arange(len(cells)), cells, 1)
+        pipeline = rt.Pipeline(
+            frame_rate=30, cell_diameter=10, cells=labels, discover=False, motion_correction=False
+        )
+        return [pipeline.process(frame) for frame in movie][-1].fluorescence
+
+    calm = last_traces()
+    movie[-1] += 2 * np.exp(-(((rows - row) / 30) ** 2) / 2)  # 17 noise units, summed over a cell
+    assert calm[::2].min() > 15
+    np.testing.assert_allclose(last_traces(), calm, atol=2)

@@ -27,21 +27,33 @@ def test_threads_do_not_change_the_results(movie):
     np.testing.assert_array_equal(everything(Run(movie, threads=1)), everything(Run(movie)))
 
 
-@pytest.mark.parametrize(("limit", "excluded"), [("plain", "_avx"), ("avx2", "_avx512")])
-def test_narrower_kernels_give_the_same_results(movie, tmp_path, limit, excluded):
-    np.save(tmp_path / "movie.npy", movie)
+def traces_elsewhere(movie, folder, check="", **environment):
+    np.save(folder / "movie.npy", movie)
     script = (
-        "import numpy as np, oasis_rt as rt, oasis_rt.cells._seudo as kernel\n"
-        f"assert {excluded!r} not in kernel.__file__\n"
+        f"import numpy as np, oasis_rt as rt, oasis_rt.cells._seudo as kernel\n{check}\n"
         "pipeline = rt.Pipeline(frame_rate=30, cell_diameter=10)\n"
-        "np.save('plain', np.concatenate([pipeline.process(f).fluorescence for f in np.load('movie.npy')]))"
+        "np.save('traces', np.concatenate([pipeline.process(f).fluorescence for f in np.load('movie.npy')]))"
     )
-    subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"OASIS_RT_SIMD": limit}, check=True
-    )
+    subprocess.run([sys.executable, "-c", script], cwd=folder, env=os.environ | environment, check=True)
+    return np.load(folder / "traces.npy")
+
+
+@pytest.fixture(scope="module")
+def traces(movie):
     here = np.concatenate([result.fluorescence for result in Run(movie).results])
     assert here.size > 1000
-    np.testing.assert_allclose(np.load(tmp_path / "plain.npy"), here, atol=1e-4)
+    return here
+
+
+@pytest.mark.parametrize(("limit", "excluded"), [("plain", "_avx"), ("avx2", "_avx512")])
+def test_narrower_kernels_give_the_same_results(movie, traces, tmp_path, limit, excluded):
+    check = f"assert {excluded!r} not in kernel.__file__"
+    narrower = traces_elsewhere(movie, tmp_path, check, OASIS_RT_SIMD=limit)
+    np.testing.assert_allclose(narrower, traces, atol=1e-4)
+
+
+def test_the_processor_that_numpy_sees_does_not_change_the_results(movie, traces, tmp_path):
+    np.testing.assert_array_equal(traces_elsewhere(movie, tmp_path, OPENBLAS_CORETYPE="Nehalem"), traces)
 
 
 def test_the_kernel_fills_every_field_of_a_result(movie):
