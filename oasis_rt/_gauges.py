@@ -52,8 +52,10 @@ class Gauges:
             self._dark.add(frame)
         if count % self._resting_period == 0:
             self.resting = self._resting_light(0)
-        if not self._inversion.done and (count + 1) % self._inversion.period == 0:
-            self._inversion.add(self._stages.registration.image)
+        if not self._inversion.done:
+            if (count + 1) % self._inversion.period == 0:
+                self._inversion.gather(self._stages.registration.image)
+            self._inversion.ponder()
             if self._inversion.found:
                 polarity = inversion.advice("negative" if self._front.sign < 0 else "positive")
                 warnings.warn(polarity, RuntimeWarning, stacklevel=4)

@@ -1,5 +1,6 @@
 """Whether a movie looks upside down: its spots mostly leave their usual level by getting darker."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,18 @@ class Inversion:
         self._block = max(1, round(cell_diameter / 2))
         self._samples: list[NDArray[Any]] = []
         self._rounds = 0
+        self._verdict: Iterator[None] = iter(())
 
     def add(self, image: NDArray[Any]) -> None:
+        self.gather(image)
+        for _ in self._verdict:
+            pass
+
+    def ponder(self) -> None:
+        """One step of a verdict that is due. A live run calls this on each frame, and `gather` for `add`."""
+        next(self._verdict, None)
+
+    def gather(self, image: NDArray[Any]) -> None:
         size = self._block
         rows, columns = (min(length // size, SIDE) for length in image.shape)
         if min(rows, columns) < SURROUNDINGS:
@@ -46,19 +57,24 @@ class Inversion:
         with np.errstate(invalid="ignore", over="ignore"):
             bands = middle.reshape(rows, size, -1).sum(axis=1, dtype=np.float32)
             self._samples.append(np.add.reduceat(bands, np.arange(columns) * size, axis=1))
-            if len(self._samples) == SAMPLES:
-                skew = _brief_skew(np.array(self._samples, np.float32))
-                self._samples, self.period = self._samples[1::2], 2 * self.period
-                self._rounds += 1
-                self.found, self.done = skew < -CLEAR_SKEW, abs(skew) > CLEAR_SKEW or self._rounds == ROUNDS
+        if len(self._samples) == SAMPLES:
+            self._verdict = self._judge(np.array(self._samples, np.float32))
+            self._samples, self.period = self._samples[1::2], 2 * self.period
+
+    def _judge(self, samples: NDArray[np.float32]) -> Iterator[None]:
+        detail = _detail(samples)
+        yield
+        changes = _changes(detail)
+        yield
+        skew, self._rounds = _brief_skew(changes), self._rounds + 1
+        self.found, self.done = skew < -CLEAR_SKEW, abs(skew) > CLEAR_SKEW or self._rounds == ROUNDS
 
 
-def _brief_skew(samples: NDArray[np.float32]) -> float:
+def _brief_skew(changes: NDArray[np.float32]) -> float:
     """The skew of the spots' changes, less the part that outlasts `BRIEF` samples.
 
     A cell that is lit for most of the samples has its usual level at the top, and so seems to dip.
     """
-    changes = _changes(samples)
     squares = changes * changes
     if not (variance := float(np.median(squares.mean(axis=1)))):
         return 0.0
@@ -72,14 +88,19 @@ def _brief_skew(samples: NDArray[np.float32]) -> float:
     return skew - float(np.clip(lasting, min(skew, 0), max(skew, 0)))
 
 
-def _changes(samples: NDArray[np.float32]) -> NDArray[np.float32]:
-    """(samples, spots): from the median, without what the surroundings or the gain account for."""
+def _detail(samples: NDArray[np.float32]) -> NDArray[np.float32]:
+    """(samples, spots): without what the surroundings account for."""
     if not (seen := np.isfinite(samples)).all():
-        samples = np.where(seen, samples, _median(samples))
+        with np.errstate(invalid="ignore", over="ignore"):
+            samples = np.where(seen, samples, _median(samples))
         samples[:, ~np.isfinite(samples).all(axis=0)] = 0
     samples /= np.abs(samples).max() or 1  # whatever the units, squares must fit
     detail = samples - ndimage.uniform_filter(samples, (1, SURROUNDINGS, SURROUNDINGS))
-    detail = detail.reshape(len(samples), -1)
+    return detail.reshape(len(samples), -1)
+
+
+def _changes(detail: NDArray[np.float32]) -> NDArray[np.float32]:
+    """From the median, without what the gain accounts for."""
     pattern = detail.mean(axis=0)
     if size := np.abs(pattern).sum():
         detail -= np.outer((detail * np.sign(pattern)).sum(axis=1) / size, pattern)
