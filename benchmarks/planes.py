@@ -9,11 +9,17 @@ import oasis_rt as rt
 from oasis_rt._simulation import Simulation
 
 N_VOLUMES, TURNS = 300, 3
+WAYS = {  # threads, parallel, blanking
+    "one thread": (1, False, False),
+    "a core each": (1, True, False),
+    "a core each, blanking": (1, True, True),
+    "two cores for each in turn": (2, False, False),
+}
 
 
-def play(movie: np.ndarray, *, parallel: bool, blanking: bool) -> tuple[float, float]:
+def play(movie: np.ndarray, threads: int, parallel: bool, blanking: bool) -> tuple[float, float]:
     """Milliseconds of wall time and of CPU time for a volume. No rule fires, so no frame is skipped."""
-    pipelines = [rt.Pipeline(frame_rate=30, cell_diameter=12) for _ in range(2)]
+    pipelines = [rt.Pipeline(frame_rate=30, cell_diameter=12, threads=threads) for _ in range(2)]
     rules = [rt.Custom(lambda result: False, plane=plane) for plane in range(2)]
     wall, cpu = time.perf_counter(), time.process_time()
     with rt.ClosedLoop(pipelines, rules=rules, parallel=parallel, blanking=blanking) as loop:
@@ -24,12 +30,11 @@ def play(movie: np.ndarray, *, parallel: bool, blanking: bool) -> tuple[float, f
 
 
 def main() -> None:
-    ways = {"one thread": (False, False), "parallel": (True, False), "parallel, blanking": (True, True)}
     for side in (128, 512):
         shape, n_cells = (side, side), side**2 // 1000
         movie = Simulation(n_frames=N_VOLUMES, shape=shape, n_cells=n_cells, cell_diameter=12).array()
-        turns = [[play(movie, parallel=p, blanking=b) for p, b in ways.values()] for _ in range(TURNS)]
-        for name, times in zip(ways, zip(*turns, strict=True), strict=True):
+        turns = [[play(movie, *way) for way in WAYS.values()] for _ in range(TURNS)]
+        for name, times in zip(WAYS, zip(*turns, strict=True), strict=True):
             wall, cpu = map(statistics.median, zip(*times, strict=True))
             print(f"{side} x {side}, {name}: {wall:.2f} ms a volume, {cpu:.2f} ms of CPU")
 
