@@ -31,9 +31,19 @@ def test_a_known_effect_is_recovered_at_its_size(tmp_path):
 
 
 def test_through_the_pipeline_it_is_found_in_dff(tmp_path):
-    experiment(tmp_path / "run.db", size=0.7, imaged=True, seconds=360, motion=1)
-    (rule,) = rt.measure_responses(rt.open_record(tmp_path / "run.db"), name="stimulate")
-    assert rule.unit == "dF/F" and set(DRIVEN) <= set(rule.responded) <= {*DRIVEN, SILENCED}
+    """Which trials are sham follows from the triggers, so by chance an idle cell's calcium may differ too."""
+    movie = experiment(tmp_path / "run.db", size=0.7, imaged=True, seconds=360, motion=1)
+    record = rt.open_record(tmp_path / "run.db")
+    (rule,) = rt.measure_responses(record, name="stimulate")
+
+    def true_changes(outcome):
+        frames = np.array([t.frame for t in record.triggers if t.outcome == outcome and 10 < t.frame < 3580])
+        around = movie.calcium[:, frames[:, None] + np.arange(-10, 13)]
+        return around[..., 13:].mean(2) - around[..., :10].mean(2)
+
+    truth = stats.ttest_ind(true_changes("dry run"), true_changes("sham"), axis=1, equal_var=False)
+    assert rule.unit == "dF/F"
+    assert {*DRIVEN, SILENCED} <= set(rule.responded) <= set(np.flatnonzero(truth.pvalue < 0.02))
 
 
 def test_activity_that_fires_the_rule_is_not_taken_for_its_effect(tmp_path):

@@ -17,7 +17,7 @@ from support.ttl_devices import LEVEL_DEVICES
 
 TESTS = Path(__file__).parents[1]
 START = """
-import ctypes, math, sys, time
+import ctypes, math, select, sys, time
 import oasis_rt as rt
 from oasis_rt.firmware_io import open_output
 from support.rig import ScriptedSource, frame
@@ -78,9 +78,9 @@ LOOP = """
 rule = rt.OnSpike(pulse=rt.Pulse(width=float(sys.argv[3])))
 with rt.ClosedLoop(ScriptedSource(), rules=[rule], output=output, deadline=60, record=sys.argv[4]) as loop:
     loop.on_frame(frame(1))
-    while loop.armed:
+    # Polls, since a signal just after SIGCONT may reach another thread, and then interrupts no read.
+    while loop.armed or not select.select([sys.stdin], [], [], 0)[0]:
         time.sleep(0.01)
-    sys.stdin.read()
 print(loop.summary())
 """
 
