@@ -41,11 +41,8 @@ cdef inline Box blobs_near(BlobGrid* grid, Box box, int margin) noexcept nogil:
 
 
 cdef float highest_score(BlobGrid* grid, Box blobs) noexcept nogil:
-    cdef int i, j
-    cdef float top = 0, in_row
+    cdef int i
+    cdef float top = 0
     for i in range(blobs.top, blobs.top + blobs.height):
-        in_row = 0  # so that no row waits for the one before
-        for j in range(blobs.left, blobs.left + blobs.width):
-            in_row = larger(grid.scores[i * grid.n_across + j], in_row)
-        top = larger(in_row, top)
+        top = larger(highest(blobs.width, grid.scores + i * grid.n_across + blobs.left), top)
     return top
