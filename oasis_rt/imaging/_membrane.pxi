@@ -149,7 +149,7 @@ cdef class Membrane:
             right[i], down[i] = smaller(local[i], local[i + 1]), smaller(local[i], local[i + s])
         for i in range(n):
             self.planes[ROOT][i] = inside[i] * sqrtf(weight[i] + least)
-        for i in range(n):
+        for i in range(n):  # as one loop with the last, it is not vectorised
             self.planes[SCALE][i] = inside[i] / (
                 HALF * weight[i] + least + (right[i] + right[i - 1]) + (down[i] + down[i - s])
             )
